@@ -1,0 +1,1 @@
+"""From moment conditions to an estimate and its covariance."""

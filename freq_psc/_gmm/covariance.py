@@ -1,0 +1,33 @@
+"""HC and HAC covariance, as square roots that respect gaps in time."""
+
+import numpy as np
+
+from freq_psc._types import Array, IntArray
+
+
+def lag_one_correlation(series: Array, steps: IntArray) -> float:
+    """Return the uncentred autocorrelation over adjacent periods."""
+    adjacent = np.diff(steps) == 1
+    total = series @ series
+    return float((series[1:] * series[:-1]) @ adjacent / total) if total > 0 else 0.0
+
+
+def automatic_lags(residuals: Array, steps: IntArray) -> int:
+    """Andrews' (1991) AR(1) plug-in bandwidth for the Bartlett kernel, at most T/3 lags."""
+    rho = min(abs(lag_one_correlation(residuals, steps)), 0.97)
+    bandwidth = 1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * len(steps)) ** (1 / 3)
+    return min(int(bandwidth), len(steps) // 3)
+
+
+def bartlett_root(scores: Array, steps: IntArray, lags: int) -> Array:
+    """Return R with ``R.T @ R = sum_tu max(0, 1 - |t - u| / (lags + 1)) s_t s_u'``.
+
+    Its rows are moving sums of the scores (shape (T, columns)), so the cost is O(T) at any lag.
+    """
+    if lags == 0:
+        return scores
+    width = lags + 1
+    totals = np.zeros((steps[-1] + width + lags, scores.shape[1]))
+    totals[steps + lags] = scores
+    np.cumsum(totals, axis=0, out=totals)
+    return (totals[width:] - totals[:-width]) / np.sqrt(width)

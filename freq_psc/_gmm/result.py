@@ -1,0 +1,247 @@
+"""The result of a GMM fit."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from freq_psc._data.panel import Panel
+from freq_psc._display.summary import Summary
+from freq_psc._errors import check_count, check_level
+from freq_psc._gmm.overidentification import JTest, hansen_j
+from freq_psc._gmm.solve import Solution
+from freq_psc._model import moments as mc
+from freq_psc._model.bridges import bridge_name
+from freq_psc._model.design import Design
+from freq_psc._model.trends import trend_name
+from freq_psc._types import Array
+
+FEW_POST_PERIODS = 3
+
+
+def critical_value(level: float) -> float:
+    """The normal quantile of a two-sided interval."""
+    check_level(level)
+    return float(ndtri(0.5 + level / 2))
+
+
+def short_post_note(design: Design) -> str | None:
+    """Say so where the post periods are too few to show their own noise."""
+    n_post, n_terms = design.panel.n_post, len(design.labels["trend"])
+    if n_post > max(FEW_POST_PERIODS, n_terms):
+        return None
+    return (
+        f"With {n_post} post period(s) and {n_terms} trend term(s), the GMM interval misses most of "
+        "the post-period noise and is too narrow. Use freq_psc.conformal, or bayes_psc.fit with "
+        "its default noise."
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GMMResult:
+    """A proximal GMM fit, as `freq_psc.fit` returns it."""
+
+    _design: Design
+    _solution: Solution
+
+    @property
+    def panel(self) -> Panel:
+        return self._design.panel
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments that repeat this fit: ``freq_psc.fit(panel, **options)``."""
+        options = self._design.options
+        return {field.name: getattr(options, field.name) for field in fields(options)}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was chosen, filled, left out or reduced."""
+        return self.panel.notes + self._design.notes
+
+    @property
+    def lags(self) -> int:
+        """The HAC lags in use; 0 for HC."""
+        return self._solution.lags
+
+    @property
+    def objective(self) -> float:
+        """m' Omega m at the estimate, with means taken over the periods of the proxy moments."""
+        stretch = len(self.panel.y) / len(self._design.proxies.values)
+        fixed = self._design.options.weighting_name in ("identity", "matrix")
+        return self._solution.objective * stretch ** (2 if fixed else 1)
+
+    @cached_property
+    def j_test(self) -> JTest:
+        """Hansen's J, from the efficient fit."""
+        return hansen_j(self._design, self._solution)
+
+    @cached_property
+    def att(self) -> float:
+        """The mean effect over the post periods, in the outcome's units."""
+        return float(self._design.averaging @ self._at_estimate(mc.effect_path))
+
+    @cached_property
+    def att_se(self) -> float:
+        return float(np.linalg.norm(self._solution.spread @ self._att_gradient))
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """Return the normal confidence interval for `att`."""
+        half = critical_value(level) * self.att_se
+        return self.att - half, self.att + half
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self._solution.theta, self._design.names, name="estimate", copy=True)
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        names, spread = self._design.names, self._solution.spread
+        return pd.DataFrame(spread.T @ spread, index=names, columns=names)
+
+    @property
+    def weights(self) -> pd.Series:
+        return self._block("weights", self._solution.theta)
+
+    @property
+    def weights_se(self) -> pd.Series:
+        return self._block("weights", self._errors)
+
+    @property
+    def trend(self) -> pd.Series:
+        return self._block("trend", self._solution.theta)
+
+    @property
+    def trend_se(self) -> pd.Series:
+        return self._block("trend", self._errors)
+
+    @property
+    def counterfactual(self) -> pd.Series:
+        """The synthetic control in every period."""
+        return self._by_period(self._at_estimate(mc.untreated_mean), "counterfactual")
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The outcome less the counterfactual and the fitted effect."""
+        return self._by_period(self._solution.residuals, "residual")
+
+    def gap(self, window: int = 1) -> pd.Series:
+        """Return the outcome less the counterfactual, as a centred moving average.
+
+        The average spans `window` periods, and never reaches across the start.
+        """
+        check_count("window", window, 1)
+        panel = self.panel
+        gap = pd.Series(panel.y - self._at_estimate(mc.untreated_mean), panel.steps)
+        sides = []
+        for side in (gap[~panel.post], gap[panel.post]):
+            grid = side.reindex(range(side.index[0], side.index[-1] + 1))
+            sides.append(grid.rolling(window, center=True, min_periods=1).mean()[side.index])
+        return self._by_period(np.concatenate(sides), "gap")
+
+    def effect_path(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the fitted effect by post period: `mean`, `se`, `lower` and `upper`."""
+        return self._path(mc.effect_path, mc.effect_gradient, level).iloc[self.panel.n_pre :]
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Return the estimates with their intervals, and the specification."""
+        options = self._design.options
+        facts = self._facts() | {
+            "Covariance": "HC" if options.cov == "hc" else f"HAC, {self.lags} lags",
+            "Hansen's J": str(self.j_test),
+            "Intervals": f"{level:.0%}; att is the mean effect over the post periods",
+        }
+        table = self._table(level).rename(columns={"mean": "estimate"})
+        short = short_post_note(self._design)
+        title = f"Proximal GMM: {self.panel.outcome} of {self.panel.treated}"
+        return Summary(title, facts, table, self.notes + ((short,) if short else ()))
+
+    def plot(
+        self, kind: str | None = None, *, ax: Any = None, level: float = 0.95, window: int = 1
+    ) -> Any:
+        """Draw "counterfactual", "effect" or "weights" and return the axes.
+
+        With no `kind` and no `ax`, draw all three and return the figure. `window` smooths
+        the gap as in `gap`.
+        """
+        from freq_psc._display import plots
+
+        panel = self.panel
+        fitted = self._path(mc.untreated_mean, mc.untreated_gradient, level)
+        weights = self._weights_table(level)
+        views = {
+            "counterfactual": lambda ax: plots.counterfactual_plot(
+                ax,
+                fitted.assign(observed=panel.y),
+                panel.n_pre,
+                panel.treated,
+                panel.outcome,
+                level,
+            ),
+            "effect": lambda ax: plots.effect_plot(
+                ax,
+                self.effect_path(level),
+                f"Effect, {level:.0%} interval",
+                panel.outcome,
+                self.gap(window),
+            ),
+            "weights": lambda ax: plots.forest_plot(
+                ax, {"GMM": weights}, f"Weights, {level:.0%} intervals"
+            ),
+        }
+        return plots.draw_views(views, kind, ax)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _facts(self) -> dict[str, str]:
+        options = self._design.options
+        model = (
+            f"{bridge_name(options.bridge)} bridge, {trend_name(options.trend, self.panel)} trend, "
+            f"{options.moments} moments, {options.weighting_name} weighting"
+        )
+        ratio = "; the trend is a log ratio" if options.effect == "ratio" else ""
+        return self.panel._facts() | {"Model": model + ratio}
+
+    def _at_estimate(self, function: Any) -> Array:
+        return function(self._design.form, self._design.data, self._solution.theta)
+
+    @cached_property
+    def _att_gradient(self) -> Array:
+        return self._design.averaging @ self._at_estimate(mc.effect_gradient)
+
+    @cached_property
+    def _errors(self) -> Array:
+        return np.linalg.norm(self._solution.spread, axis=0)
+
+    def _block(self, block: str, values: Array) -> pd.Series:
+        index = pd.Index(self._design.labels[block], name="donor" if block == "weights" else "term")
+        return pd.Series(values[self._design.blocks[block]], index, name=block, copy=True)
+
+    def _by_period(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, self.panel.time, name=name, copy=True)
+
+    def _table(self, level: float) -> pd.DataFrame:
+        """`att`, then each parameter."""
+        means, errors = np.r_[self.att, self._solution.theta], np.r_[self.att_se, self._errors]
+        return _intervals(means, errors, ["att", *self._design.names], level)
+
+    def _weights_table(self, level: float) -> pd.DataFrame:
+        return _intervals(
+            self.weights.to_numpy(), self.weights_se.to_numpy(), self.weights.index, level
+        )
+
+    def _path(self, value: Any, gradient: Any, level: float) -> pd.DataFrame:
+        errors = self._solution.standard_errors(self._at_estimate(gradient))
+        return _intervals(self._at_estimate(value), errors, self.panel.time, level)
+
+
+def _intervals(mean: Array, se: Array, index: Any, level: float) -> pd.DataFrame:
+    half = critical_value(level) * se
+    return pd.DataFrame({"mean": mean, "se": se, "lower": mean - half, "upper": mean + half}, index)

@@ -1,0 +1,115 @@
+"""The GMM estimate and its sandwich covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from freq_psc._errors import PanelError
+from freq_psc._gmm.covariance import automatic_lags, bartlett_root
+from freq_psc._gmm.nonlinear import first_guess, minimise
+from freq_psc._gmm.weighting import efficient_root, fixed_root, two_sls_root
+from freq_psc._model import moments as mc
+from freq_psc._model.design import Design
+from freq_psc._model.linalg import left_inverse
+from freq_psc._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A GMM solution.
+
+    Attributes
+    ----------
+    theta : ndarray, shape (parameters,)
+    residuals : ndarray, shape (T,)
+    root : ndarray, shape (rank, moments)
+        The weighting matrix is ``root.T @ root``.
+    bread : ndarray, shape (parameters, moments)
+        B = (G' Omega G)^-1 G' Omega.
+    influence : ndarray, shape (T, parameters)
+        H = V B' / T, so that theta_hat - theta = H'r, exactly for a linear bridge.
+    spread : ndarray, shape (rows, parameters)
+        The covariance is ``spread.T @ spread``.
+    """
+
+    theta: Array
+    residuals: Array
+    root: Array
+    bread: Array
+    influence: Array
+    spread: Array
+    lags: int
+    objective: float
+
+    def standard_errors(self, gradient: Array) -> Array:
+        """Delta-method standard errors for a gradient of shape (quantities, parameters)."""
+        return np.linalg.norm(gradient @ np.linalg.qr(self.spread, mode="r").T, axis=-1)
+
+
+def solve(design: Design, weighting: str | None = None) -> Solution:
+    """Solve the design under its own weighting, or under "2sls" or "efficient"."""
+    weighting = weighting or design.options.weighting_name
+    form, data = design.form, design.data
+    theta = np.zeros(len(design.names)) if form.linear else first_guess(design)
+    lags = None
+    if weighting in ("identity", "matrix"):
+        root = fixed_root(design)
+        theta = _minimise(design, root, theta)
+    else:
+        # Shared covariates move the instruments, so their weighting is updated once.
+        for _ in range(2 if form.n_shared else 1):
+            root = two_sls_root(mc.instruments(form, data, theta))
+            theta = _minimise(design, root, theta)
+        if weighting == "efficient":
+            residuals = mc.residual(form, data, theta)
+            lags = _lags(design, residuals)
+            root = efficient_root(design, mc.instruments(form, data, theta), residuals, lags)
+            theta = _minimise(design, root, theta)
+    return solution_at(design, theta, root, lags)
+
+
+def solution_at(design: Design, theta: Array, root: Array, lags: int | None = None) -> Solution:
+    """Evaluate the residuals, the objective and the sandwich at `theta`."""
+    form, data = design.form, design.data
+    residuals = mc.residual(form, data, theta)
+    instruments = mc.instruments(form, data, theta)
+    bread = _bread(design, root, theta)
+    influence = instruments @ bread.T / len(residuals)
+    lags = _lags(design, residuals) if lags is None else lags
+    spread = bartlett_root(influence * residuals[:, None], design.panel.steps, lags)
+    weighted = root @ (residuals @ instruments) / len(residuals)
+    return Solution(
+        theta, residuals, root, bread, influence, spread, lags, float(weighted @ weighted)
+    )
+
+
+def _bread(design: Design, root: Array, theta: Array) -> Array:
+    slope = root @ mc.jacobian(design.form, design.data, theta)
+    if design.null.size:
+        return design.identified @ left_inverse(slope @ design.identified) @ root
+    return left_inverse(slope) @ root
+
+
+def _minimise(design: Design, root: Array, theta: Array) -> Array:
+    if len(root) < design.identified.shape[1]:
+        raise PanelError(
+            f"Only {len(root)} moments are independent, too few for {design.identified.shape[1]} "
+            "parameters. Leave out collinear covariates or proxies, or add proxies."
+        )
+    if not design.form.linear:
+        return minimise(design, root, theta)
+    bread = _bread(design, root, theta)
+    for _ in range(2):  # one Newton step is exact; the second removes rounding error
+        theta = theta + bread @ mc.moments(design.form, design.data, theta)
+    return theta
+
+
+def _lags(design: Design, residuals: Array) -> int:
+    options, steps = design.options, design.panel.steps
+    if options.cov == "hc":
+        return 0
+    if options.lags is None:
+        return automatic_lags(residuals, steps)
+    if options.lags >= steps[-1]:
+        raise PanelError(f"lags={options.lags} must be below the number of periods, {steps[-1]}.")
+    return int(options.lags)

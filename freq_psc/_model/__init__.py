@@ -1,0 +1,1 @@
+"""From a panel and options to moment conditions."""

@@ -1,0 +1,130 @@
+"""Bridges h(W; alpha): how the donors give the treated unit's untreated mean."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from freq_psc._data.panel import Panel
+from freq_psc._data.timeline import period_text
+from freq_psc._errors import PanelError, check_choice, check_count
+from freq_psc._types import Array
+
+MAX_EXPONENT = 200.0  # exp() of this can still be squared and summed
+
+
+@dataclass(frozen=True)
+class Sieve:
+    """A polynomial bridge in the donors, solved for its minimum-norm coefficients.
+
+    Parameters
+    ----------
+    degree : int
+        1 gives a linear bridge that needs no unique weights.
+    rank : int, optional
+        How many directions of the coefficients the proxies identify. By default a rank
+        test decides.
+    """
+
+    degree: int = 2
+    rank: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("degree", self.degree, 1)
+        if self.rank is not None:
+            check_count("rank", self.rank, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Bridge:
+    """Your own bridge.
+
+    Parameters
+    ----------
+    h : callable
+        ``h(W, alpha)`` takes W of shape (T, donors) and returns shape (T,).
+    start : sequence of float, optional
+        Starting values, which also set alpha's length. By default, one weight a donor.
+    names : sequence of str, optional
+        Names for alpha's entries.
+    """
+
+    h: Callable[[Any, Any], Any]
+    start: Sequence[float] | None = None
+    names: Sequence[str] | None = None
+
+    def _initial(self, n_donors: int) -> Array:
+        if self.start is not None:
+            return np.array(self.start, dtype=float, ndmin=1)
+        size = n_donors if self.names is None else len(self.names)
+        return np.full(size, 1 / size)
+
+
+def as_bridge(bridge: Any) -> str | Sieve | Bridge:
+    """Return "linear", "exp", "logit", a `Sieve` or a `Bridge`."""
+    if isinstance(bridge, Sieve | Bridge):
+        return bridge
+    if callable(bridge):
+        return Bridge(bridge)
+    check_choice("bridge", bridge, ("linear", "exp", "logit", "series"))
+    return Sieve() if bridge == "series" else bridge
+
+
+def bridge_name(bridge: Any) -> str:
+    """Describe a bridge option in a word or two."""
+    return str(bridge) if isinstance(bridge, str | Sieve) else "user's h"
+
+
+def apply_link(link: str, index: Any, xp: Any = np) -> Any:
+    """Map a linear index to a mean, with NumPy or PyTensor as `xp`. Never overflows."""
+    if link == "exp":
+        return xp.exp(xp.minimum(index, MAX_EXPONENT))
+    if link == "logit":
+        return 0.5 * (1 + xp.tanh(index / 2))
+    return index
+
+
+def link_slope(link: str, mean: Array) -> Array:
+    """Return the link's derivative, given its value."""
+    if link == "exp":
+        return mean
+    return mean * (1 - mean) if link == "logit" else np.ones_like(mean)
+
+
+def check_range(link: str, panel: Panel) -> None:
+    """Refuse outcomes that the link cannot produce."""
+    if link not in ("exp", "logit"):
+        return
+    outside = (panel.y < 0) | (panel.y > (1 if link == "logit" else np.inf))
+    if outside.any():
+        t = int(np.argmax(outside))
+        allowed = "between 0 and 1" if link == "logit" else "that are not negative"
+        raise PanelError(
+            f'bridge="{link}" needs outcomes {allowed}, but {panel.treated!r} has {panel.y[t]:g} '
+            f'in {period_text(panel.time[t])}. Use bridge="linear".'
+        )
+
+
+def check_user_bridge(bridge: Bridge, panel: Panel) -> list[Any]:
+    """Try the user's h at its starting values, and return alpha's names."""
+    start = bridge._initial(len(panel.donors))
+    try:
+        value = np.asarray(bridge.h(panel.W, start), dtype=float)
+    except Exception as error:
+        raise PanelError(
+            f"The bridge h(W, alpha) failed for W of shape {panel.W.shape} and {len(start)} "
+            f"parameters: {error!r}. To set alpha's length, pass Bridge(h, start=...)."
+        ) from error
+    if value.shape != panel.y.shape or not np.isfinite(value).all():
+        raise PanelError(
+            f"The bridge h(W, alpha) must return {len(panel.y)} finite values at its starting "
+            f"values, and gave shape {value.shape}. Check h, or pass Bridge(h, start=...)."
+        )
+    if bridge.names is not None:
+        if len(set(bridge.names)) != len(start):
+            raise PanelError(f"The bridge needs {len(start)} different names, one a parameter.")
+        return list(bridge.names)
+    if len(start) == len(panel.donors):
+        return list(panel.donors)
+    return [f"alpha {k + 1}" for k in range(len(start))]

@@ -1,0 +1,246 @@
+"""A panel and options, laid out as the arrays of the moment conditions."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from freq_psc._data.panel import Panel
+from freq_psc._data.window import refuse_missing
+from freq_psc._errors import IdentificationWarning, PanelError, warn
+from freq_psc._model import sieve
+from freq_psc._model.bridges import Bridge, Sieve, as_bridge, check_range, check_user_bridge
+from freq_psc._model.identification import check_counts, involved, warn_if_effect_moves
+from freq_psc._model.linalg import complement
+from freq_psc._model.moments import Arrays, Form
+from freq_psc._model.options import Options
+from freq_psc._model.proxies import ProxyTerms, proxy_terms
+from freq_psc._model.trends import effect_basis, post_rows
+from freq_psc._types import Array, Label
+
+MAX_PARAMETERS = 500
+MAX_CELLS = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Everything that defines m(theta) for one panel.
+
+    V's columns are the proxy terms, then any intercept and covariates, then the trend's terms.
+
+    Attributes
+    ----------
+    labels : dict
+        theta's blocks in order ("weights", "intercept", "covariates", "trend"), each with
+        its labels. An absent block is empty.
+    averaging : ndarray, shape (T,)
+        The weights that average a path into `att`: zero before the start, summing to one.
+    null : ndarray, shape (parameters, count)
+        Orthonormal directions that the moments do not determine. The minimum-norm solution
+        has no part in them.
+    """
+
+    panel: Panel
+    options: Options
+    form: Form
+    data: Arrays
+    labels: dict[str, list[Label]]
+    proxies: ProxyTerms
+    averaging: Array
+    null: Array
+    notes: tuple[str, ...]
+
+    @cached_property
+    def blocks(self) -> dict[str, slice]:
+        """Where each block lies in theta."""
+        ends = np.cumsum([len(labels) for labels in self.labels.values()]).tolist()
+        return {
+            name: slice(a, b) for name, a, b in zip(self.labels, [0, *ends], ends, strict=False)
+        }
+
+    @cached_property
+    def names(self) -> list[str]:
+        """A name for each entry of theta, as ArviZ would write it."""
+        return [
+            block if block == "intercept" else f"{block}[{label}]"
+            for block, labels in self.labels.items()
+            for label in labels
+        ]
+
+    @cached_property
+    def identified(self) -> Array:
+        """An orthonormal basis of the other directions, shape (parameters, rank)."""
+        split = self.form.trend.start
+        size, count = self.null.shape
+        basis = np.eye(size, size - count, -count)
+        if count:
+            basis[:split, : split - count] = complement(self.null[:split])
+        return basis
+
+    @property
+    def n_bridge_moments(self) -> int:
+        """How many of V's columns come before the trend's."""
+        return self.data.instruments.shape[1] - len(self.labels["trend"])
+
+
+def build_design(panel: Panel, options: Options) -> Design:
+    """Lay out the regressors and instruments, and check that they identify the weights."""
+    bridge = as_bridge(options.bridge)
+    link = bridge if isinstance(bridge, str) else "linear"
+    check_range(link, panel)
+    shared = bool(panel.covariates) and options.covariate_effects == "shared"
+    _check_combination(panel, options, bridge, shared)
+
+    features = panel.W
+    weights = list(panel.donors)
+    if isinstance(bridge, Bridge):
+        weights = check_user_bridge(bridge, panel)
+    proxies = proxy_terms(panel, options, len(weights))
+    rows, terms = len(proxies.values), proxies.values
+    if isinstance(bridge, Sieve) and terms.size:
+        features = sieve.polynomial_terms(panel.W, panel.n_pre, bridge.degree)
+        weights = sieve.polynomial_names(panel.donors, bridge.degree)
+        terms = sieve.polynomial_terms(terms, panel.n_pre, bridge.degree)
+
+    intercept = options.intercept or isinstance(bridge, Sieve)
+    covariates, covariate_names = _covariates(panel, shared)
+    controls = np.hstack([np.ones((len(panel.y), int(intercept))), covariates])
+    basis, trend_names = effect_basis(options.trend, panel)
+    labels = {
+        "weights": weights,
+        "intercept": ["intercept"] * intercept,
+        "covariates": covariate_names,
+        "trend": trend_names,
+    }
+    n_free = len(weights) + controls.shape[1]
+    _check_size(len(panel.y), n_free + len(trend_names), terms.shape[1], shared)
+    needed = 1 if isinstance(bridge, Sieve) else len(weights)
+    check_counts(panel, needed, terms.shape[1], n_free, min(rows, len(panel.y) - len(trend_names)))
+
+    period_weights = _period_weights(panel, options, basis)
+    effects = np.zeros((len(panel.y), len(trend_names)))
+    effects[panel.n_pre :] = basis
+    bridge_moments = np.zeros((len(panel.y), terms.shape[1] + controls.shape[1]))
+    bridge_moments[:rows] = np.hstack([terms, controls[:rows]])
+    data = Arrays(
+        y=panel.y,
+        features=np.hstack([features, controls[:, : int(intercept)] if shared else controls]),
+        effects=effects,
+        instruments=np.hstack([bridge_moments, effects * period_weights[:, None]]),
+    )
+    form = Form(link, options.effect == "ratio", data.features.shape[1])
+    if isinstance(bridge, Bridge):
+        form = replace(form, n_bridge=len(weights), h=bridge.h)
+    if shared:
+        form = replace(form, n_shared=len(panel.covariates))
+        data = _with_shared_covariates(data, panel, proxies)
+
+    notes = [proxies.note] if proxies.note else []
+    averaging = period_weights / period_weights.sum()
+    null = np.zeros((n_free + len(trend_names), 0))
+    design = Design(panel, options, form, data, labels, proxies, averaging, null, tuple(notes))
+    return _with_null_space(design, bridge, terms)
+
+
+def _check_combination(panel: Panel, options: Options, bridge: object, shared: bool) -> None:
+    if isinstance(bridge, Bridge) and (options.intercept or panel.covariates):
+        raise PanelError(
+            "Your own bridge takes no intercept or covariates from fit. Write an intercept into "
+            "h, and build the panel without covariates."
+        )
+    if shared and (bridge != "linear" or options.instruments is not None):
+        raise PanelError(
+            'covariate_effects="shared" needs the linear bridge and the plain proxies. Use '
+            'covariate_effects="unit" with another bridge or your own instruments.'
+        )
+
+
+def _check_size(periods: int, parameters: int, terms: int, shared: bool) -> None:
+    cells = periods * (parameters + terms) * (parameters if shared else 1)
+    if parameters > MAX_PARAMETERS or cells > MAX_CELLS:
+        raise PanelError(
+            f"{parameters:,} parameters and {terms:,} instruments over {periods:,} periods pass "
+            f"the limit of {MAX_PARAMETERS} parameters or {MAX_CELLS:,} design cells. Use fewer "
+            "donors, proxies or trend terms, or coarser periods."
+        )
+
+
+def _covariates(panel: Panel, shared: bool) -> tuple[Array, list[str]]:
+    """Return the covariates that serve as their own instruments, and their names."""
+    if not panel.covariates:
+        return np.empty((len(panel.y), 0)), []
+    if shared:
+        return panel._covariates_of([panel.treated])[:, 0], [str(c) for c in panel.covariates]
+    units = (panel.treated, *panel.donors)
+    names = [f"{unit}:{name}" for unit in units for name in panel.covariates]
+    return panel._covariates_of(units).reshape(len(panel.y), -1), names
+
+
+def _period_weights(panel: Panel, options: Options, basis: Array) -> Array:
+    weights = panel.post.astype(float)
+    if options.period_weights is not None:
+        given = post_rows(options.period_weights, panel, "period_weights")
+        if given.shape[1] != 1 or (given < 0).any() or np.count_nonzero(given) < basis.shape[1]:
+            raise PanelError(
+                "period_weights needs one weight for each post period, none negative and at "
+                f"least {basis.shape[1]} positive."
+            )
+        weights[panel.n_pre :] = given[:, 0] / given.mean()
+    return weights
+
+
+def _with_shared_covariates(data: Arrays, panel: Panel, proxies: ProxyTerms) -> Arrays:
+    """Make the instruments [Z - C_Z xi, C*], which are affine in theta."""
+    rows, n_terms = proxies.values.shape
+    n_bridge, n_shared = data.features.shape[1], len(panel.covariates)
+    donors = np.zeros((len(panel.y), n_shared, n_bridge))
+    donors[:, :, : len(panel.donors)] = panel._covariates_of(panel.donors).transpose(0, 2, 1)
+
+    units = [unit for unit, _ in panel._proxy_cells]
+    of_proxies = panel._covariates_of(units)[:rows]
+    of_proxies[:, [column != panel.outcome for _, column in panel._proxy_cells]] = 0
+    refuse_missing(
+        np.isnan(of_proxies).reshape(rows, -1),
+        panel.time,
+        [(unit, name) for unit in units for name in panel.covariates],
+        'Shared covariates are needed for the proxies too. Pass missing="locf", or leave that '
+        "proxy out.",
+    )
+    if proxies.loadings is not None:
+        of_proxies = proxies.loadings.T @ of_proxies
+
+    slopes = np.zeros((*data.instruments.shape, n_bridge + n_shared))
+    slopes[:rows, :n_terms, n_bridge:] = of_proxies
+    last = data.instruments.shape[1] - data.effects.shape[1]
+    slopes[:rows, last - n_shared : last, :n_bridge] = donors[:rows]
+    own = panel._covariates_of([panel.treated])[:, 0]
+    return replace(data, own_covariates=own, donor_covariates=donors, instrument_slopes=slopes)
+
+
+def _with_null_space(design: Design, bridge: object, terms: Array) -> Design:
+    """Find the directions that the moments leave open, and report them."""
+    if isinstance(bridge, Bridge):
+        return design
+    data, n_pre, n_weights = design.data, design.panel.n_pre, len(design.labels["weights"])
+    if isinstance(bridge, Sieve):
+        weights, controls = np.hsplit(data.features[: len(terms)], [n_weights])
+        controls = np.hstack([controls, data.effects[: len(terms)]])
+        found = sieve.weak_null_space(weights, terms, controls, bridge.rank)
+        note = f"Minimum-norm solution in {n_weights - found.shape[1]} of {n_weights} directions."
+    else:
+        found = sieve.exact_null_space(np.hstack([data.features, data.effects]), data.instruments)
+        if not found.size:
+            return design
+        found = np.linalg.qr(found[: design.form.n_bridge])[0]
+        labels = [label for block in design.labels.values() for label in block]
+        names = involved(found, data.features, labels[: design.form.n_bridge])
+        note = f"The coefficients of {names} are not unique: they, or the proxies, are collinear."
+        if not design.form.linear:
+            raise PanelError(f"{note} Leave one of them out, or add proxies.")
+        note += " This is the minimum-norm solution. To avoid it, leave one out or add proxies."
+        warn(note, IdentificationWarning)
+    null = np.zeros((len(design.null), found.shape[1]))
+    null[: len(found)] = found
+    if found.size:
+        warn_if_effect_moves(found, data.features[:, : len(found)], n_pre)
+    return replace(design, null=null, notes=(*design.notes, note))

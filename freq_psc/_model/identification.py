@@ -1,0 +1,62 @@
+"""Which coefficients the moments pin down, and what to say when they do not."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtrc
+
+from freq_psc._data.panel import Panel
+from freq_psc._errors import IdentificationWarning, PanelError, listing, warn
+from freq_psc._model.linalg import column_sizes, whitener
+from freq_psc._types import Array, Label
+
+SHIFT_TEST_SIZE = 0.001
+
+
+def check_counts(panel: Panel, n_weights: int, n_terms: int, n_free: int, periods: int) -> None:
+    """Refuse a design with too few proxies or periods for its unknowns."""
+    if n_terms < n_weights:
+        raise PanelError(
+            f"There are fewer proxies ({n_terms}) than donor weights ({n_weights}), so the weights "
+            "are not identified. Move units from donors to proxies, raise proxy_components, or "
+            "ask for a minimum-norm solution with bridge=Sieve(degree=1)."
+        )
+    if periods <= n_free:
+        raise PanelError(
+            f"{periods} pre periods cannot determine {n_free} coefficients (for "
+            f"{len(panel.donors)} donors, and any intercept or covariates) and leave a residual. "
+            "Use fewer donors or covariates, or a longer pre period."
+        )
+
+
+def involved(null: Array, features: Array, labels: Sequence[Label]) -> str:
+    """Name the coefficients that take part in the null directions."""
+    share = np.abs(null * column_sizes(features)[:, None])
+    takes_part = (share > 1e-6 * share.max(axis=0)).any(axis=1)
+    return listing(label for label, used in zip(labels, takes_part, strict=True) if used)
+
+
+def warn_if_effect_moves(null: Array, features: Array, n_pre: int) -> None:
+    """Warn where weights that fit equally well before the start give different effects.
+
+    Along a null direction the synthetic control is zero, or noise, before the start. The
+    effect is identified only if its mean stays where it was.
+    """
+    paths = features @ null
+    before, after = paths[:n_pre], paths[n_pre:]
+    size = np.abs(features @ np.abs(null)).max(axis=0)
+    noisy = np.abs(before).max(axis=0) > 1e-7 * size
+    shift = after.mean(axis=0) - before.mean(axis=0)
+    moves = bool((np.abs(shift) > 1e-6 * size)[~noisy].any())
+    if noisy.any() and not moves:
+        spread = (before - before.mean(axis=0))[:, noisy]
+        spread *= np.sqrt((1 / n_pre + 1 / len(after)) / n_pre)
+        standard = shift[noisy] @ whitener(spread)
+        moves = chdtrc(len(standard), standard @ standard) < SHIFT_TEST_SIZE
+    if moves:
+        warn(
+            "The effect is not identified: weights that fit equally well before the start give "
+            "different counterfactuals after it, and the interval leaves that out. Add proxies "
+            "that track the donors, or drop donors.",
+            IdentificationWarning,
+        )

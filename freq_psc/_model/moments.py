@@ -1,0 +1,160 @@
+"""The moment conditions m(theta) = V'r / T, written once.
+
+The functions take the array library as `xp`, so that `bayes_psc` can build the same
+expressions in PyTensor. theta holds the bridge's coefficients, then any shared covariate
+coefficients, then the trend's.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from freq_psc._model.bridges import apply_link, link_slope
+from freq_psc._types import Array
+
+
+@dataclass(frozen=True)
+class Form:
+    """The moments' structure, apart from the data.
+
+    Attributes
+    ----------
+    n_bridge, n_shared : int
+        The lengths of theta's first two blocks.
+    h : callable, optional
+        The user's bridge, which then replaces the link and the linear index.
+    """
+
+    link: str
+    ratio: bool
+    n_bridge: int
+    n_shared: int = 0
+    h: Callable[[Any, Any], Any] | None = None
+
+    @property
+    def linear(self) -> bool:
+        return self.link == "linear" and not self.n_shared and self.h is None
+
+    @property
+    def trend(self) -> slice:
+        return slice(self.n_bridge + self.n_shared, None)
+
+
+@dataclass(frozen=True, eq=False)
+class Arrays:
+    """The data in the moments.
+
+    Attributes
+    ----------
+    y : shape (T,)
+    features : shape (T, n_bridge)
+        The donors, then any intercept and unit-specific covariates.
+    effects : shape (T, terms)
+        X b(t): zero before the start.
+    instruments : shape (T, moments)
+        V, or with shared covariates its value at theta = 0.
+    own_covariates, donor_covariates : shape (T, c) and (T, c, n_bridge)
+        For shared covariates only.
+    instrument_slopes : shape (T, moments, n_bridge + c)
+        Likewise: V falls by this times theta's first two blocks.
+    """
+
+    y: Any
+    features: Any
+    effects: Any
+    instruments: Any
+    own_covariates: Any = None
+    donor_covariates: Any = None
+    instrument_slopes: Any = None
+
+
+def _contrast(form: Form, data: Arrays, theta: Any) -> Any:
+    """C* = C_Y - sum_i alpha_i C_Wi, shape (T, c)."""
+    return data.own_covariates - (data.donor_covariates * theta[: form.n_bridge]).sum(axis=-1)
+
+
+def untreated_mean(form: Form, data: Arrays, theta: Any, xp: Any = np) -> Any:
+    """The synthetic control, shape (T,)."""
+    alpha = theta[: form.n_bridge]
+    if form.h is not None:
+        return form.h(data.features, alpha)
+    index = data.features @ alpha
+    if form.n_shared:
+        index = index + _contrast(form, data, theta) @ theta[form.n_bridge : form.trend.start]
+    return apply_link(form.link, index, xp)
+
+
+def effect_path(form: Form, data: Arrays, theta: Any, xp: Any = np) -> Any:
+    """The effect in the outcome's units, shape (T,): zero before the start."""
+    path = data.effects @ theta[form.trend]
+    if form.ratio:
+        return untreated_mean(form, data, theta, xp) * (apply_link("exp", path, xp) - 1)
+    return path
+
+
+def residual(form: Form, data: Arrays, theta: Any, xp: Any = np) -> Any:
+    """r, shape (T,)."""
+    return data.y - untreated_mean(form, data, theta, xp) - effect_path(form, data, theta, xp)
+
+
+def instruments(form: Form, data: Arrays, theta: Any) -> Any:
+    """V, shape (T, moments)."""
+    if not form.n_shared:
+        return data.instruments
+    return data.instruments - (data.instrument_slopes * theta[: form.trend.start]).sum(axis=-1)
+
+
+def moments(form: Form, data: Arrays, theta: Any, xp: Any = np) -> Any:
+    """m(theta), shape (moments,)."""
+    return residual(form, data, theta, xp) @ instruments(form, data, theta) / data.y.shape[0]
+
+
+def untreated_gradient(form: Form, data: Arrays, theta: Array) -> Array:
+    """The derivative of `untreated_mean`, shape (T, parameters)."""
+    if form.h is not None:
+        slopes = bridge_jacobian(form.h, data.features, theta[: form.n_bridge])
+    elif form.n_shared:
+        xi = theta[form.n_bridge : form.trend.start]
+        slopes = np.hstack(
+            [data.features - xi @ data.donor_covariates, _contrast(form, data, theta)]
+        )
+    else:
+        slopes = data.features * link_slope(form.link, untreated_mean(form, data, theta))[:, None]
+    return np.hstack([slopes, np.zeros_like(data.effects)])
+
+
+def effect_gradient(form: Form, data: Arrays, theta: Array) -> Array:
+    """The derivative of `effect_path`, shape (T, parameters)."""
+    if not form.ratio:
+        return np.hstack([np.zeros((len(data.y), form.trend.start)), data.effects])
+    factor = apply_link("exp", data.effects @ theta[form.trend])
+    gradient = untreated_gradient(form, data, theta) * (factor - 1)[:, None]
+    gradient[:, form.trend] = data.effects * (untreated_mean(form, data, theta) * factor)[:, None]
+    return gradient
+
+
+def regressors(form: Form, data: Arrays, theta: Array) -> Array:
+    """D = -dr/dtheta, shape (T, parameters)."""
+    if form.linear:
+        return np.hstack([data.features, data.effects])
+    return untreated_gradient(form, data, theta) + effect_gradient(form, data, theta)
+
+
+def jacobian(form: Form, data: Arrays, theta: Array) -> Array:
+    """G = -dm/dtheta, shape (moments, parameters)."""
+    total = instruments(form, data, theta).T @ regressors(form, data, theta)
+    if form.n_shared:
+        moving = np.tensordot(residual(form, data, theta), data.instrument_slopes, axes=1)
+        total[:, : form.trend.start] += moving
+    return total / len(data.y)
+
+
+def bridge_jacobian(h: Callable[[Any, Any], Any], donors: Array, alpha: Array) -> Array:
+    """Differentiate a user's bridge by central differences, shape (T, len(alpha))."""
+    floor = min(1.0, 1 / max(np.abs(donors).max(), np.finfo(float).tiny))
+    steps = np.diag(6e-6 * np.maximum(np.abs(alpha), floor))
+    return np.column_stack(
+        [(h(donors, alpha + step) - h(donors, alpha - step)) / (2 * step.sum()) for step in steps]
+    )

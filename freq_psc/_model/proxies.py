@@ -1,0 +1,90 @@
+"""From the proxies Z to the instruments g(Z)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from freq_psc._data.panel import Panel
+from freq_psc._data.window import refuse_missing
+from freq_psc._errors import PanelError
+from freq_psc._model.options import Options
+from freq_psc._types import Array
+
+MAX_INSTRUMENTS = 2_000
+
+
+@dataclass(frozen=True, eq=False)
+class ProxyTerms:
+    """g(Z) over the periods whose moments use it.
+
+    Attributes
+    ----------
+    values : ndarray, shape (periods, terms)
+    loadings : ndarray, shape (columns of g, terms), optional
+        The principal components' loadings, where the proxies were reduced.
+    """
+
+    values: Array
+    loadings: Array | None = None
+    note: str | None = None
+
+
+def proxy_terms(panel: Panel, options: Options, n_weights: int) -> ProxyTerms:
+    """Apply the user's g, then any reduction to leading principal components."""
+    values = panel.Z if options.moments == "joint" else panel.Z[: panel.n_pre]
+    remedy = 'moments="joint" needs proxies after the start too. Use moments="two_stage".'
+    refuse_missing(np.isnan(values), panel.time, panel._proxy_cells, remedy)
+    if options.instruments is not None:
+        values = _apply(options, values)
+    count = _components(options, values.shape[1], panel.n_pre, n_weights)
+    if (count or values.shape[1]) > MAX_INSTRUMENTS:
+        raise PanelError(
+            f"{count or values.shape[1]:,} instruments pass the limit of {MAX_INSTRUMENTS:,}. "
+            "Name fewer proxies, or set proxy_components."
+        )
+    if count is None:
+        return ProxyTerms(values)
+
+    pre = values[: panel.n_pre]
+    scale = np.ones(values.shape[1])
+    other = np.array([column != panel.outcome for _, column in panel._proxy_cells])
+    if options.instruments is None and other.any():  # bring other series to the outcome's scale
+        sizes = np.linalg.norm(pre[:, other], axis=0)
+        scale[other] = np.linalg.norm(panel.y[: panel.n_pre]) / np.where(sizes > 0, sizes, 1)
+    loadings = scale[:, None] * np.linalg.svd(pre * scale, full_matrices=False)[2][:count].T
+    note = (
+        f"Reduced {values.shape[1]} proxies to their {loadings.shape[1]} leading principal "
+        "components, since many instruments pull the weights toward least squares."
+    )
+    return ProxyTerms(values @ loadings, loadings, note)
+
+
+def _components(options: Options, n_terms: int, n_pre: int, n_weights: int) -> int | None:
+    count = options.proxy_components
+    if isinstance(count, str):
+        if options.weighting_name in ("identity", "matrix") or n_terms <= n_pre / 2:
+            return None
+        # Two spare instruments: just-identified 2SLS has no finite variance.
+        count = max(n_weights + 2, n_pre // 3)
+        return count if count < n_terms else None
+    if count is not None and count > min(n_terms, n_pre):
+        raise PanelError(
+            f"proxy_components={count} is more than {n_terms} proxies over {n_pre} pre periods "
+            f"can give. Use at most {min(n_terms, n_pre)}."
+        )
+    return count
+
+
+def _apply(options: Options, proxies: Array) -> Array:
+    try:
+        values = np.asarray(options.instruments(proxies.copy()), dtype=float)
+    except Exception as error:
+        raise PanelError(
+            f"instruments=g failed for Z of shape {proxies.shape}: {error!r}."
+        ) from error
+    if values.ndim not in (1, 2) or len(values) != len(proxies) or not np.isfinite(values).all():
+        raise PanelError(
+            f"instruments=g must return finite values with a row for each of Z's {len(proxies)} "
+            f"periods. It gave shape {values.shape}, or a missing or infinite value."
+        )
+    return values.reshape(len(proxies), -1)

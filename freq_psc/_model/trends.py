@@ -1,0 +1,160 @@
+"""Bases b(t) for the effect's path over the post periods."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from freq_psc._data.panel import Panel
+from freq_psc._data.timeline import period_text
+from freq_psc._errors import PanelError, check_choice, check_count
+from freq_psc._types import Array
+
+AUTO_LINEAR_FROM = 5  # post periods
+_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2, "cubic": 3}
+Basis = tuple[Array, list[str]]
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """An effect that is a polynomial in t/T, with t = 1..T over the whole sample."""
+
+    degree: int
+
+    def __post_init__(self) -> None:
+        check_count("degree", self.degree)
+
+
+@dataclass(frozen=True)
+class Spline:
+    """An effect that is a B-spline with `df` terms on evenly spaced knots."""
+
+    df: int = 5
+    degree: int = 3
+
+    def __post_init__(self) -> None:
+        check_count("degree", self.degree, 1)
+        check_count("df", self.df, self.degree + 1)
+
+
+@dataclass(frozen=True)
+class Seasonal:
+    """An effect with sine and cosine terms of the given period, added to `trend`."""
+
+    period: float
+    harmonics: int = 1
+    trend: Any = "constant"
+
+    def __post_init__(self) -> None:
+        check_count("harmonics", self.harmonics, 1)
+        if not 2 * self.harmonics <= self.period < np.inf:
+            raise PanelError(
+                f"A period of {self.period} cannot hold {self.harmonics} harmonics: each needs "
+                "two periods a cycle. Give fewer harmonics or a longer period."
+            )
+
+
+def effect_basis(trend: Any, panel: Panel) -> Basis:
+    """Return b(t) over the post periods, shape (post periods, terms), and the terms' names."""
+    values, names = _basis(trend, panel)
+    if len(names) > panel.n_post:
+        raise PanelError(
+            f"The trend has {len(names)} terms but there are {panel.n_post} post periods. "
+            'Use a simpler trend, such as trend="constant".'
+        )
+    if len(names) > 1 or not values.any():
+        size = np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny)
+        if np.linalg.matrix_rank(values / size) < len(names):
+            raise PanelError(
+                f"The trend's terms ({', '.join(names)}) are collinear or zero over the post "
+                "periods. Drop a term."
+            )
+    return values, names
+
+
+def trend_name(trend: Any, panel: Panel) -> str:
+    """Describe a trend option in a word or two."""
+    if isinstance(trend, str):
+        auto = "linear" if panel.n_post >= AUTO_LINEAR_FROM else "constant"
+        return auto if trend == "auto" else trend
+    return repr(trend) if isinstance(trend, Polynomial | Spline | Seasonal) else "user's basis"
+
+
+def _basis(trend: Any, panel: Panel) -> Basis:
+    steps = panel.steps[panel.n_pre :].astype(float)
+    if isinstance(trend, str):
+        check_choice("trend", trend, ("auto", *_DEGREES, "spline", "free"))
+        trend = trend_name(trend, panel)
+        if trend == "free":
+            return np.eye(len(steps)), [period_text(t) for t in panel.time[panel.n_pre :]]
+        trend = Spline() if trend == "spline" else Polynomial(_DEGREES[trend])
+    if isinstance(trend, Polynomial):
+        names = [*_DEGREES, *(f"power {k}" for k in range(4, trend.degree + 1))]
+        values = np.vander(steps / steps[-1], trend.degree + 1, increasing=True)
+        return values, names[: trend.degree + 1]
+    if isinstance(trend, Spline):
+        return _spline(trend, steps)
+    if isinstance(trend, Seasonal):
+        return _seasonal(trend, steps, *_basis(trend.trend, panel))
+    return _user_basis(trend(steps / steps[-1]) if callable(trend) else trend, panel)
+
+
+def _spline(spline: Spline, steps: Array) -> Basis:
+    from scipy.interpolate import BSpline
+
+    # Knots go on past both ends, so that a difference penalty shrinks toward a straight line.
+    place = (steps - steps[0]) / max(steps[-1] - steps[0], 1) * (spline.df - spline.degree)
+    knots = np.arange(-spline.degree, spline.df + 1, dtype=float)
+    values = BSpline.design_matrix(place, knots, spline.degree).toarray()
+    return values, [f"spline {k + 1}" for k in range(spline.df)]
+
+
+def _seasonal(season: Seasonal, steps: Array, values: Array, names: list[str]) -> Basis:
+    waves = {}
+    for k in range(1, season.harmonics + 1):
+        angle = 2 * np.pi * k * steps / season.period
+        waves[f"cos {k}/{season.period:g}"] = np.cos(angle)
+        if 2 * k < season.period:  # at two periods a cycle the sine is zero
+            waves[f"sin {k}/{season.period:g}"] = np.sin(angle)
+    return np.column_stack([values, *waves.values()]), [*names, *waves]
+
+
+def _user_basis(basis: Any, panel: Panel) -> Basis:
+    values = post_rows(basis, panel, "trend")
+    if isinstance(basis, pd.DataFrame) and basis.columns.is_unique:
+        return values, [str(name) for name in basis.columns]
+    return values, [f"term {k + 1}" for k in range(values.shape[1])]
+
+
+def post_rows(given: Any, panel: Panel, name: str) -> Array:
+    """Return a user's per-period values over the post periods, shape (post periods, columns).
+
+    A pandas object is matched by period. Anything else is taken in order, and may cover
+    the post periods or all periods.
+    """
+    periods = panel.time[panel.n_pre :]
+    if isinstance(given, pd.Series | pd.DataFrame):
+        if given.index.is_unique and periods.isin(given.index).all():
+            given = given.loc[periods]
+        elif not given.index.equals(pd.RangeIndex(len(given))):
+            raise PanelError(f"The index of {name} must hold each post period once.")
+    try:
+        values = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise PanelError(f"{name} must be numeric, not {given!r}.") from None
+    if (
+        values.ndim not in (1, 2)
+        or not values.size
+        or len(values) not in (len(periods), len(panel.time))
+    ):
+        raise PanelError(
+            f"{name} needs a row for each of the {len(periods)} post periods, but its shape is "
+            f"{values.shape}."
+        )
+    values = values.reshape(len(values), -1)[-len(periods) :]
+    if not np.isfinite(values).all():
+        raise PanelError(
+            f"{name} holds a missing or infinite value. Give a number for each period."
+        )
+    return values
