@@ -6,6 +6,7 @@ from freq_psc._errors import (
     ConvergenceError,
     ConvergenceWarning,
     DataWarning,
+    DiagnosticWarning,
     IdentificationWarning,
     PanelError,
     PSCWarning,
@@ -13,14 +14,20 @@ from freq_psc._errors import (
 )
 from freq_psc._gmm.fit import fit
 from freq_psc._gmm.result import GMMResult
+from freq_psc._inference.conformal import conformal, conformal_average
 from freq_psc._model.bridges import Bridge, Sieve
 from freq_psc._model.trends import Polynomial, Seasonal, Spline
+from freq_psc._studies.baselines import baseline, compare, fit_simplex
+from freq_psc._studies.many import fit_many
+from freq_psc._studies.placebo import placebo_in_space, placebo_in_time
+from freq_psc._studies.simulate import simulate
 
 __all__ = [
     "Bridge",
     "ConvergenceError",
     "ConvergenceWarning",
     "DataWarning",
+    "DiagnosticWarning",
     "GMMResult",
     "IdentificationWarning",
     "PSCWarning",
@@ -31,6 +38,15 @@ __all__ = [
     "ShortPanelWarning",
     "Sieve",
     "Spline",
+    "baseline",
+    "compare",
+    "conformal",
+    "conformal_average",
     "datasets",
     "fit",
+    "fit_many",
+    "fit_simplex",
+    "placebo_in_space",
+    "placebo_in_time",
+    "simulate",
 ]

@@ -5,7 +5,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -38,6 +38,10 @@ class IdentificationWarning(PSCWarning):
 
 class ShortPanelWarning(PSCWarning):
     """There are too few periods for the requested inference."""
+
+
+class DiagnosticWarning(PSCWarning):
+    """A diagnostic found a sign that an assumption fails."""
 
 
 class ConvergenceWarning(PSCWarning):
@@ -100,3 +104,10 @@ def check_level(level: Any) -> None:
     """Refuse a probability outside (0, 1)."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise PanelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def check_names(given: Iterable[str], known: Collection[str], what: str) -> None:
+    """Refuse an unknown keyword argument, as Python would, and offer the nearest."""
+    for name in given:
+        if name not in known:
+            raise TypeError(f"{name!r} is not {what}. {suggestion(name, known)}")

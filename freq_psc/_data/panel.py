@@ -1,13 +1,13 @@
 """The checked data of one treated unit, its donors and its proxies."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from freq_psc._data.roles import Roles, resolve_roles
+from freq_psc._data.roles import ROLE_NAMES, Roles, resolve_roles
 from freq_psc._data.screening import screen
 from freq_psc._data.simplex import choose_donors
 from freq_psc._data.source import Source, narrowed, read_long, read_wide
@@ -21,7 +21,7 @@ from freq_psc._data.window import (
     select_window,
 )
 from freq_psc._display.summary import Summary
-from freq_psc._errors import PanelError, suggestion
+from freq_psc._errors import PanelError, check_names
 from freq_psc._types import Array, BoolArray, IntArray, Label
 
 _REMEDY = {
@@ -141,7 +141,7 @@ class Panel:
         **options
             `donors`, `proxies` and the other options of `from_long`.
         """
-        _check_option_names(options)
+        check_names(options, ROLE_NAMES, "a panel option")
         roles = Roles(treated, start, **options)
         return build_panel(*read_wide(table, time, outcome, series or {}, roles))
 
@@ -151,7 +151,7 @@ class Panel:
         Takes the options of `from_long` from `treated` on. Donors that were chosen
         automatically stay as they are unless you pass ``donors="auto"`` again.
         """
-        _check_option_names(changes)
+        check_names(changes, ROLE_NAMES, "a panel option")
         roles = replace(self._roles, **{"donors": self.donors, **changes})
         source = self._source
         return build_panel(source, resolve_roles(roles, source.units, source.columns))
@@ -217,13 +217,6 @@ def check_panel(panel: Any) -> None:
             f"Expected a Panel, not {type(panel).__name__}. Build one with "
             "freq_psc.Panel.from_long or Panel.from_wide."
         )
-
-
-def _check_option_names(options: Mapping[str, Any]) -> None:
-    known = [field.name for field in fields(Roles)]
-    for name in options:
-        if name not in known:
-            raise TypeError(f"{name!r} is not a panel option. {suggestion(name, known)}")
 
 
 def build_panel(source: Source, roles: Roles) -> Panel:

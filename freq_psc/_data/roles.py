@@ -49,6 +49,9 @@ class Roles:
         return sorted({self.treated, *self.donors, *self.proxies, *owners}, key=str)
 
 
+ROLE_NAMES = tuple(Roles.__dataclass_fields__)
+
+
 def as_labels(value: Any) -> tuple[Label, ...]:
     """Accept one label or several."""
     if value is None:

@@ -15,6 +15,7 @@ from freq_psc._errors import PanelError, check_choice
 
 INK, BLUE, ORANGE, GREY = "#1a1a1a", "#0072b2", "#d55e00", "#8c8c8c"
 PALETTE = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+MAX_ROW_LABELS = 60
 
 
 def literal(label: Any) -> str:
@@ -28,6 +29,11 @@ def new_axes(ax: Axes | None, size: tuple[float, float] = (7.0, 4.0)) -> Axes:
         _, ax = plt.subplots(figsize=size, layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def row_axes(ax: Axes | None, rows: int) -> Axes:
+    """Return `ax`, or new axes tall enough to label the rows of a forest plot."""
+    return new_axes(ax, (7.5, 1.6 + 0.2 * min(rows, MAX_ROW_LABELS)))
 
 
 def draw_views(
@@ -94,6 +100,18 @@ def counterfactual_plot(
     ax.legend(frameon=False, fontsize="small")
 
 
+def paths_plot(ax: Axes, panel: Any, paths: pd.DataFrame) -> None:
+    """Draw a panel's outcome against a counterfactual in each column."""
+    x = time_axis(ax, panel.time)
+    ax.plot(x, panel.y, color=INK, linewidth=2, label="Observed")
+    for k, name in enumerate(paths):
+        style = ("-", "--", "-.", ":")[k % 4]
+        ax.plot(x, paths[name], style, color=PALETTE[k % len(PALETTE)], label=literal(name))
+    ax.axvline(x[panel.n_pre], color=GREY, linestyle=":")
+    ax.set(ylabel=literal(panel.outcome), title=f"{literal(panel.treated)}: counterfactuals")
+    ax.legend(frameon=False, fontsize="small")
+
+
 def effect_plot(
     ax: Axes, table: pd.DataFrame, title: str, outcome: Any, gap: pd.Series | None = None
 ) -> None:
@@ -119,8 +137,30 @@ def forest_plot(ax: Axes, tables: Mapping[str, pd.DataFrame], title: str) -> Non
         colour = PALETTE[k % len(PALETTE)]
         ax.hlines(y, table["lower"], table["upper"], color=colour)
         ax.plot(table["mean"], y, "os"[k % 2], color=colour, markersize=4, label=literal(name))
-    ax.set_yticks(range(len(table)), [literal(label) for label in table.index])
+    shown = range(0, len(table), -(-len(table) // MAX_ROW_LABELS))
+    size = "small" if len(table) > 12 else "medium"
+    ax.set_yticks(shown, [literal(table.index[i]) for i in shown], fontsize=size)
     ax.set(ylim=(len(table) - 0.5, -0.5), title=title)
     ax.axvline(0, color=GREY, linewidth=0.8)
     if len(tables) > 1:
         ax.legend(frameon=False, fontsize="small")
+
+
+def highlight_rows(ax: Axes, table: pd.DataFrame, rows: list[int]) -> None:
+    """Redraw some rows of a forest plot in the accent colour."""
+    part = table.iloc[rows]
+    ax.hlines(rows, part["lower"], part["upper"], color=ORANGE, linewidth=2)
+    ax.plot(part["mean"], rows, "D", color=ORANGE, markersize=5)
+
+
+def pooled_plot(
+    ax: Axes | None, units: Mapping[str, pd.DataFrame], pooled: Mapping[str, Any]
+) -> Axes:
+    """Draw the units' effects under each pooled result, which has `att` and `interval`."""
+    columns = ["mean", "lower", "upper"]
+    top = pd.DataFrame([(one.att, *one.interval()) for one in pooled.values()], [*pooled], columns)
+    tables = {name: pd.concat([top * np.nan, table[columns]]) for name, table in units.items()}
+    ax = row_axes(ax, len(units) * len(next(iter(tables.values()))))
+    forest_plot(ax, tables, "Average effect by unit, 95% intervals")
+    highlight_rows(ax, top, list(range(len(top))))
+    return ax

@@ -43,9 +43,20 @@ def table_latex(table: pd.DataFrame, index: bool = True) -> str:
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
 
+def table_csv(table: pd.DataFrame, path: Any, index: bool = True) -> str | None:
+    """Write a table as CSV, with an apostrophe before text that a spreadsheet would run."""
+
+    def inert(value: Any) -> Any:
+        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if risky else value
+
+    safe = table.map(inert).rename(index=inert, columns=inert).rename_axis(index=inert)
+    return safe.to_csv(path, index=index)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """What a result prints. `to_frame` and `to_latex` export its table."""
+    """What a result prints. `to_frame`, `to_latex` and `to_csv` export its table."""
 
     title: str
     facts: Mapping[str, str]
@@ -59,6 +70,10 @@ class Summary:
     def to_latex(self) -> str:
         """Return the table as a LaTeX tabular. It needs the booktabs package."""
         return table_latex(self.to_frame(), self._indexed)
+
+    def to_csv(self, path: Any = None) -> str | None:
+        """Write the table as CSV, or return the text. No label can run as a formula."""
+        return table_csv(self.to_frame(), path, self._indexed)
 
     @property
     def _indexed(self) -> bool:
@@ -84,3 +99,28 @@ class Summary:
         parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
         # The classes keep a notebook's MathJax away from dollar signs in labels.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+class Tabular:
+    """A result that prints and exports through its `Summary`."""
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a copy of the main table."""
+        return self._summary().to_frame()
+
+    def to_latex(self) -> str:
+        """Return the main table as a LaTeX tabular. It needs the booktabs package."""
+        return self._summary().to_latex()
+
+    def to_csv(self, path: Any = None) -> str | None:
+        """Write the main table as CSV, or return the text. No label can run as a formula."""
+        return self._summary().to_csv(path)
+
+    def __repr__(self) -> str:
+        return str(self._summary())
+
+    def _repr_html_(self) -> str:
+        return self._summary()._repr_html_()

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from freq_psc._data.panel import Panel, check_panel
-from freq_psc._errors import IdentificationWarning, ShortPanelWarning, warn
+from freq_psc._errors import DiagnosticWarning, IdentificationWarning, ShortPanelWarning, warn
 from freq_psc._gmm.result import GMMResult, short_post_note
 from freq_psc._gmm.solve import solve
+from freq_psc._inference.diagnostics import strength_check
 from freq_psc._model.design import build_design
 from freq_psc._model.options import Options
 from freq_psc._types import Array
@@ -67,6 +68,8 @@ def fit(
     result = estimate(panel, options)
     if note := short_post_note(result._design):
         warn(note, ShortPanelWarning)
+    if (strength := strength_check(result._design, result._solution)).flagged:
+        warn(strength.message, DiagnosticWarning)
     return result
 
 

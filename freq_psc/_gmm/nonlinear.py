@@ -1,6 +1,7 @@
 """Minimising the GMM objective where the moments are not linear in theta."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from freq_psc._errors import ConvergenceError
 from freq_psc._model import moments as mc
 from freq_psc._model.bridges import Bridge, as_bridge
 from freq_psc._model.design import Design
-from freq_psc._model.linalg import column_sizes, left_inverse, whitener
+from freq_psc._model.linalg import column_sizes, left_inverse, span, whitener
 from freq_psc._types import Array
 
 SHARED_STARTS = 12
@@ -29,13 +30,13 @@ def first_guess(design: Design) -> Array:
     if form.link != "linear":
         softened = (data.y + data.y.mean()) / 2
         target = np.log(softened / (1 - softened) if form.link == "logit" else softened)
-    span = data.instruments @ whitener(data.instruments)
+    basis = span(data.instruments)
     columns = np.hstack([data.features, data.effects])
-    theta[: form.n_bridge] = (left_inverse(span.T @ columns) @ (span.T @ target))[: form.n_bridge]
+    theta[: form.n_bridge] = (left_inverse(basis.T @ columns) @ (basis.T @ target))[: form.n_bridge]
     return theta
 
 
-def minimise(design: Design, root: Array, guess: Array) -> Array:
+def minimise(design: Design, root: Array, guess: Array, near: Array | None = None) -> Array:
     """Return the best solution from several starts that passes the convergence check."""
     from scipy.optimize import least_squares
 
@@ -53,7 +54,7 @@ def minimise(design: Design, root: Array, guess: Array) -> Array:
 
     best, lowest = None, np.inf
     with np.errstate(all="ignore"):
-        for start in _starts(design, guess):
+        for start in chain([] if near is None else [near], _starts(design, guess)):
             try:
                 found = least_squares(
                     weighted, start, slope, method="lm", x_scale="jac",
@@ -63,7 +64,8 @@ def minimise(design: Design, root: Array, guess: Array) -> Array:
                     best, lowest = found.x, found.cost
             except (np.linalg.LinAlgError, ValueError):
                 continue
-            if lowest < 1e-24:  # an exact root
+            exact_root = lowest < 1e-24
+            if exact_root or (near is not None and best is not None):
                 break
     if best is None:
         raise ConvergenceError(
@@ -101,7 +103,7 @@ def _converged(design: Design, root: Array, theta: Array) -> bool:
         return False
     if form.link == "exp" and np.median(mean) < SATURATED * data.y.mean():
         return False
-    if form.ratio and np.abs(data.effects @ theta[form.trend]).max() > -np.log(SATURATED):
+    if form.ratio and np.abs(data.effects @ theta[form.trend]).max(initial=0) > -np.log(SATURATED):
         return False
     influence = mc.instruments(form, data, theta) @ (left_inverse(slope) @ root).T
     noise = np.abs(residuals) + 1e-8 * np.abs(data.y).mean()

@@ -9,10 +9,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from freq_psc._data.panel import Panel
-from freq_psc._display.summary import Summary
+from freq_psc._display.summary import Summary, Tabular
 from freq_psc._errors import check_count, check_level
 from freq_psc._gmm.overidentification import JTest, hansen_j
 from freq_psc._gmm.solve import Solution
+from freq_psc._inference.anderson_rubin import anderson_rubin
+from freq_psc._inference.diagnostics import Diagnostics, diagnose
+from freq_psc._inference.sets import ConfidenceSet
 from freq_psc._model import moments as mc
 from freq_psc._model.bridges import bridge_name
 from freq_psc._model.design import Design
@@ -34,14 +37,14 @@ def short_post_note(design: Design) -> str | None:
     if n_post > max(FEW_POST_PERIODS, n_terms):
         return None
     return (
-        f"With {n_post} post period(s) and {n_terms} trend term(s), the GMM interval misses most of "
-        "the post-period noise and is too narrow. Use freq_psc.conformal, or bayes_psc.fit with "
+        f"With {n_post} post period(s) and {n_terms} trend term(s), the GMM interval misses most "
+        "of the post-period noise and is too narrow. Use freq_psc.conformal, or bayes_psc.fit with "
         "its default noise."
     )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GMMResult:
+class GMMResult(Tabular):
     """A proximal GMM fit, as `freq_psc.fit` returns it."""
 
     _design: Design
@@ -157,7 +160,19 @@ class GMMResult:
         table = self._table(level).rename(columns={"mean": "estimate"})
         short = short_post_note(self._design)
         title = f"Proximal GMM: {self.panel.outcome} of {self.panel.treated}"
-        return Summary(title, facts, table, self.notes + ((short,) if short else ()))
+        notes = (*self.notes, *([short] if short else []), *self.diagnostics().warnings)
+        return Summary(title, facts, table, notes)
+
+    def diagnostics(self) -> Diagnostics:
+        """Check proxy strength, the spare moments, the residuals, the trend and the fit."""
+        return diagnose(self._design, self._solution, self.j_test)
+
+    def anderson_rubin(self, level: float = 0.95) -> ConfidenceSet:
+        """Return a confidence set for `att` that stays valid under weak proxies.
+
+        It may be unbounded (the proxies say too little) or empty (they contradict each other).
+        """
+        return anderson_rubin(self._design, self._solution, level)
 
     def plot(
         self, kind: str | None = None, *, ax: Any = None, level: float = 0.95, window: int = 1
@@ -194,11 +209,8 @@ class GMMResult:
         }
         return plots.draw_views(views, kind, ax)
 
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+    def _summary(self) -> Summary:
+        return self.summary()
 
     def _facts(self) -> dict[str, str]:
         options = self._design.options

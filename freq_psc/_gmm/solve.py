@@ -48,24 +48,34 @@ class Solution:
 
 def solve(design: Design, weighting: str | None = None) -> Solution:
     """Solve the design under its own weighting, or under "2sls" or "efficient"."""
+    return solution_at(design, *point_estimate(design, weighting))
+
+
+def point_estimate(
+    design: Design, weighting: str | None = None, near: Array | None = None
+) -> tuple[Array, Array, int | None]:
+    """Return theta, the weighting's root and any lags that the weighting fixed.
+
+    Given the solution of a `near` problem, a nonlinear fit tries other starts only if it must.
+    """
     weighting = weighting or design.options.weighting_name
     form, data = design.form, design.data
     theta = np.zeros(len(design.names)) if form.linear else first_guess(design)
     lags = None
     if weighting in ("identity", "matrix"):
         root = fixed_root(design)
-        theta = _minimise(design, root, theta)
+        theta = _minimise(design, root, theta, near)
     else:
         # Shared covariates move the instruments, so their weighting is updated once.
         for _ in range(2 if form.n_shared else 1):
             root = two_sls_root(mc.instruments(form, data, theta))
-            theta = _minimise(design, root, theta)
+            theta = _minimise(design, root, theta, near)
         if weighting == "efficient":
             residuals = mc.residual(form, data, theta)
             lags = _lags(design, residuals)
             root = efficient_root(design, mc.instruments(form, data, theta), residuals, lags)
-            theta = _minimise(design, root, theta)
-    return solution_at(design, theta, root, lags)
+            theta = _minimise(design, root, theta, near)
+    return theta, root, lags
 
 
 def solution_at(design: Design, theta: Array, root: Array, lags: int | None = None) -> Solution:
@@ -76,7 +86,7 @@ def solution_at(design: Design, theta: Array, root: Array, lags: int | None = No
     bread = _bread(design, root, theta)
     influence = instruments @ bread.T / len(residuals)
     lags = _lags(design, residuals) if lags is None else lags
-    spread = bartlett_root(influence * residuals[:, None], design.panel.steps, lags)
+    spread = bartlett_root(influence * residuals[:, None], design.steps, lags)
     weighted = root @ (residuals @ instruments) / len(residuals)
     return Solution(
         theta, residuals, root, bread, influence, spread, lags, float(weighted @ weighted)
@@ -90,14 +100,14 @@ def _bread(design: Design, root: Array, theta: Array) -> Array:
     return left_inverse(slope) @ root
 
 
-def _minimise(design: Design, root: Array, theta: Array) -> Array:
+def _minimise(design: Design, root: Array, theta: Array, near: Array | None) -> Array:
     if len(root) < design.identified.shape[1]:
         raise PanelError(
             f"Only {len(root)} moments are independent, too few for {design.identified.shape[1]} "
             "parameters. Leave out collinear covariates or proxies, or add proxies."
         )
     if not design.form.linear:
-        return minimise(design, root, theta)
+        return minimise(design, root, theta, near)
     bread = _bread(design, root, theta)
     for _ in range(2):  # one Newton step is exact; the second removes rounding error
         theta = theta + bread @ mc.moments(design.form, design.data, theta)
@@ -105,7 +115,7 @@ def _minimise(design: Design, root: Array, theta: Array) -> Array:
 
 
 def _lags(design: Design, residuals: Array) -> int:
-    options, steps = design.options, design.panel.steps
+    options, steps = design.options, design.steps
     if options.cov == "hc":
         return 0
     if options.lags is None:

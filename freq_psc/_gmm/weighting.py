@@ -18,7 +18,7 @@ def efficient_root(design: Design, instruments: Array, residuals: Array, lags: i
     """The root of S^-1, from first-step residuals."""
     first = two_sls_root(instruments)
     scores = instruments @ first.T * residuals[:, None]
-    spread = bartlett_root(scores, design.panel.steps, lags) / np.sqrt(len(residuals))
+    spread = bartlett_root(scores, design.steps, lags) / np.sqrt(len(residuals))
     _, values, right = np.linalg.svd(spread, full_matrices=False)
     if len(values) < len(first) or values[-1] <= 1e-7 * values[0]:
         raise PanelError(
@@ -36,7 +36,7 @@ def fixed_root(design: Design) -> Array:
     if not isinstance(given, str):
         factor = _matrix_root(given, head, size)
         root[: len(factor), : len(factor)] = factor
-    if design.options.moments == "two_stage" and not root[:head, head:].any():
+    if head < size and design.options.moments == "two_stage" and not root[:head, head:].any():
         # The trend's moments are then solved exactly under any weight, so give them one
         # that keeps the system well scaled.
         first = design.data.instruments[:, :head] @ root[:head, :head].T

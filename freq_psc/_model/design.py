@@ -16,7 +16,7 @@ from freq_psc._model.moments import Arrays, Form
 from freq_psc._model.options import Options
 from freq_psc._model.proxies import ProxyTerms, proxy_terms
 from freq_psc._model.trends import effect_basis, post_rows
-from freq_psc._types import Array, Label
+from freq_psc._types import Array, IntArray, Label
 
 MAX_PARAMETERS = 500
 MAX_CELLS = 50_000_000
@@ -30,6 +30,8 @@ class Design:
 
     Attributes
     ----------
+    steps : ndarray, shape (T,)
+        Each row's place in time.
     labels : dict
         theta's blocks in order ("weights", "intercept", "covariates", "trend"), each with
         its labels. An absent block is empty.
@@ -44,6 +46,7 @@ class Design:
     options: Options
     form: Form
     data: Arrays
+    steps: IntArray
     labels: dict[str, list[Label]]
     proxies: ProxyTerms
     averaging: Array
@@ -76,6 +79,21 @@ class Design:
         if count:
             basis[:split, : split - count] = complement(self.null[:split])
         return basis
+
+    def untreated(self, rows: IntArray) -> "Design":
+        """Keep some rows, and drop the effect's terms and moments."""
+        head = self.n_bridge_moments
+        kept = {name: part[rows] for name, part in vars(self.data).items() if part is not None}
+        for name, count in (("effects", 0), ("instruments", head), ("instrument_slopes", head)):
+            if name in kept:
+                kept[name] = kept[name][:, :count]
+        return replace(
+            self,
+            data=Arrays(**kept),
+            steps=self.steps[rows],
+            labels=self.labels | {"trend": []},
+            null=self.null[: self.form.trend.start],
+        )
 
     @property
     def n_bridge_moments(self) -> int:
@@ -138,7 +156,9 @@ def build_design(panel: Panel, options: Options) -> Design:
     notes = [proxies.note] if proxies.note else []
     averaging = period_weights / period_weights.sum()
     null = np.zeros((n_free + len(trend_names), 0))
-    design = Design(panel, options, form, data, labels, proxies, averaging, null, tuple(notes))
+    design = Design(
+        panel, options, form, data, panel.steps, labels, proxies, averaging, null, tuple(notes)
+    )
     return _with_null_space(design, bridge, terms)
 
 

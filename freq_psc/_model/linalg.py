@@ -21,6 +21,22 @@ def whitener(matrix: Array) -> Array:
     return right[keep].T / values[keep] / sizes[:, None]
 
 
+def span(matrix: Array) -> Array:
+    """Return an orthonormal basis of the columns' span."""
+    return matrix @ whitener(matrix) if matrix.size else matrix
+
+
+def partial_out(matrix: Array, controls: Array) -> Array:
+    """Return the residuals of a regression on `controls`."""
+    basis = span(controls)
+    return matrix - basis @ (basis.T @ matrix)
+
+
+def rms(values: Array) -> Array:
+    """Return the root mean square along the first axis."""
+    return np.sqrt(np.mean(np.square(values), axis=0))
+
+
 def left_inverse(matrix: Array) -> Array:
     """Return the least-squares inverse of a tall matrix, without normal equations.
 

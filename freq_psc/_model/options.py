@@ -1,11 +1,12 @@
 """The model options that both `fit` functions share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from freq_psc._errors import PanelError, check_choice, check_count
+from freq_psc._errors import PanelError, check_choice, check_count, check_names
 from freq_psc._model.bridges import as_bridge
 
 
@@ -49,3 +50,9 @@ class Options:
     @property
     def weighting_name(self) -> str:
         return self.weighting if isinstance(self.weighting, str) else "matrix"
+
+
+def make_options(given: Mapping[str, Any]) -> Options:
+    """Check keyword arguments that are passed on to `fit`."""
+    check_names(given, Options.__dataclass_fields__, "a model option")
+    return Options(**given)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from freq_psc._errors import PanelError
-from freq_psc._model.linalg import column_sizes, complement, whitener
+from freq_psc._model.linalg import column_sizes, complement, partial_out, span, whitener
 from freq_psc._types import Array, Label
 
 MAX_TERMS = 300
@@ -46,7 +46,7 @@ def polynomial_names(labels: Sequence[Label], degree: int) -> list[str]:
 def exact_null_space(features: Array, instruments: Array) -> Array:
     """Return the coefficient directions that change no moment, shape (features, count)."""
     sizes = column_sizes(features)
-    projected = (instruments @ whitener(instruments)).T @ (features / sizes)
+    projected = span(instruments).T @ (features / sizes)
     _, values, right = np.linalg.svd(projected)
     null = right[int(np.sum(values > EXACT_DEFICIENCY * values[0])) :].T / sizes[:, None]
     return np.linalg.qr(null)[0] if null.size else null
@@ -58,15 +58,13 @@ def weak_null_space(terms: Array, instruments: Array, controls: Array, rank: int
     The rank is the first that Bartlett's test of canonical correlations does not reject,
     after `controls` are partialled out. Shape (terms, count), orthonormal.
     """
-    basis = controls @ whitener(controls)
-    terms, instruments = (block - basis @ (basis.T @ block) for block in (terms, instruments))
+    terms, proxies = partial_out(terms, controls), span(partial_out(instruments, controls))
     to_canonical = whitener(terms)
-    span = instruments @ whitener(instruments)
-    left, correlations, _ = np.linalg.svd((terms @ to_canonical).T @ span, full_matrices=False)
-    k, q = to_canonical.shape[1], span.shape[1]
+    left, correlations, _ = np.linalg.svd((terms @ to_canonical).T @ proxies, full_matrices=False)
+    k, q = to_canonical.shape[1], proxies.shape[1]
     if rank is None:
         evidence = -np.log1p(-np.minimum(correlations**2, 1 - 1e-16))
-        size = max(len(terms) - basis.shape[1] - (k + q + 1) / 2, 1)
+        size = max(len(terms) - span(controls).shape[1] - (k + q + 1) / 2, 1)
         kept = np.arange(len(correlations))
         p_values = chdtrc((k - kept) * (q - kept), size * np.cumsum(evidence[::-1])[::-1])
         rank = max(1, int(np.argmax(np.append(p_values, 1) > RANK_TEST_SIZE)))

@@ -1,0 +1,1 @@
+"""Inference beyond the sandwich: conformal and weak-proxy sets, and diagnostics."""

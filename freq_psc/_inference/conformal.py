@@ -1,0 +1,190 @@
+"""Conformal inference: refit under a hypothesised effect, and rank the post period's residual."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from freq_psc._data.panel import Panel, check_panel
+from freq_psc._data.window import refuse_missing
+from freq_psc._errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    DiagnosticWarning,
+    PanelError,
+    ShortPanelWarning,
+    check_level,
+    warn,
+)
+from freq_psc._gmm.simplex import check_simplex, simplex_weights
+from freq_psc._gmm.solve import point_estimate
+from freq_psc._inference import inversion
+from freq_psc._inference.sets import ConfidenceSet
+from freq_psc._model import moments as mc
+from freq_psc._model.design import Design, build_design
+from freq_psc._model.linalg import rms
+from freq_psc._model.options import make_options
+from freq_psc._types import Array, IntArray
+
+
+def conformal(
+    panel: Panel, level: float = 0.9, *, simplex: bool = False, **options: Any
+) -> pd.DataFrame:
+    """Return a prediction set for each post period's effect, Y(1) - Y(0).
+
+    The sets are exact for a linear bridge with fixed or 2SLS weighting, and searched for
+    otherwise. They assume that the residuals are exchangeable over time.
+
+    Parameters
+    ----------
+    panel : Panel
+        Its proxies must go on after the start.
+    level : float
+    simplex : bool
+        Keep the weights non-negative, with a sum of one.
+    **options
+        The bridge's options, as in `fit`. Those of the effect's trend play no part.
+
+    Returns
+    -------
+    DataFrame
+        By post period: `estimate`, the set's outer ends `lower` and `upper` (perhaps infinite),
+        the `p_value` of no effect, and the set's `pieces`.
+    """
+    design = _all_period_design(panel, level, simplex, options)
+    _warn_if_too_short(panel.n_pre + 1, 1, level)
+    gap, scale = _pre_period_gap(design, simplex)
+    sets = [
+        _invert(_Hypothesis(design, np.r_[: panel.n_pre, t], simplex), gap[t], scale, level)
+        for t in range(panel.n_pre, len(gap))
+    ]
+    table = pd.DataFrame(
+        [(found.lower, found.upper, found.pvalue, found.pieces) for found in sets],
+        panel.time[panel.n_pre :],
+        ["lower", "upper", "p_value", "pieces"],
+    )
+    table.insert(0, "estimate", gap[panel.n_pre :])
+    return table
+
+
+def conformal_average(
+    panel: Panel, level: float = 0.9, *, simplex: bool = False, **options: Any
+) -> ConfidenceSet:
+    """Return a set for the average effect, by moving-block permutation.
+
+    Each hypothesis is one effect in every post period. The post periods' mean residual is ranked
+    among those of all T cyclic blocks of that length. The arguments are those of `conformal`.
+    """
+    design = _all_period_design(panel, level, simplex, options)
+    _warn_if_too_short(len(panel.y), panel.n_post, level)
+    gap, scale = _pre_period_gap(design, simplex)
+    test = _Hypothesis(design, np.arange(len(gap)), simplex)
+    estimate = float(gap[panel.n_pre :].mean())
+    found = _invert(test, estimate, scale, level)
+    if estimate not in found:
+        warn(
+            f"The conformal set leaves out the estimate, {estimate:.4g}: the effect is probably "
+            "not the same in every post period, as this set assumes. Use freq_psc.conformal.",
+            DiagnosticWarning,
+        )
+    return found
+
+
+class _Hypothesis:
+    """The fit on some rows, all taken as untreated once eta is subtracted from the post ones."""
+
+    def __init__(self, design: Design, rows: IntArray, simplex: bool) -> None:
+        self.design = design.untreated(rows)
+        self.treated = design.panel.post[rows]
+        self.simplex = simplex
+        self.theta: Array | None = None
+
+    @property
+    def affine(self) -> bool:
+        efficient = self.design.options.weighting_name == "efficient"
+        return self.design.form.linear and not efficient and not self.simplex
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The effects that leave an untreated outcome within the bridge's range."""
+        link, mean = self.design.form.link, float(self.design.data.y[self.treated].mean())
+        return mean - 1 if link == "logit" else -math.inf, math.inf if link == "linear" else mean
+
+    def scores(self, eta: float) -> Array:
+        """Return the residuals' sums over cyclic blocks. The last block is the post periods."""
+        data = replace(self.design.data, y=self.design.data.y - eta * self.treated)
+        self.theta = _weights(replace(self.design, data=data), self.simplex, self.theta)
+        residuals = mc.residual(self.design.form, data, self.theta)
+        length = int(self.treated.sum())
+        totals = np.cumsum(np.r_[residuals[-length:], residuals])
+        return residuals if length == 1 else totals[length:] - totals[:-length]
+
+
+def _invert(test: _Hypothesis, centre: float, scale: float, level: float) -> ConfidenceSet:
+    if test.affine:
+        at_zero = test.scores(0)
+        step = scale + abs(centre)
+        pieces = inversion.solve_affine(at_zero, (test.scores(step) - at_zero) / step, level)
+        return ConfidenceSet(pieces, level, inversion.p_value(at_zero))
+
+    unsolved = []
+
+    def p_at(eta: float) -> float:
+        try:
+            return inversion.p_value(test.scores(eta))
+        except ConvergenceError:
+            unsolved.append(eta)
+            return 1.0
+
+    pieces = inversion.search(
+        lambda eta: bool(inversion.accepts(p_at(eta), level)), centre, scale, test.bounds
+    )
+    found = ConfidenceSet(pieces, level, p_at(0))
+    if unsolved:
+        warn(
+            "The refit did not converge under some hypothesised effects. They stay in the "
+            "conformal set, which may therefore be too wide. Stronger proxies would help.",
+            ConvergenceWarning,
+        )
+    return found
+
+
+def _all_period_design(panel: Panel, level: float, simplex: bool, given: dict[str, Any]) -> Design:
+    check_panel(panel)
+    check_level(level)
+    remedy = "Conformal inference refits on post periods, so it needs the proxies there too."
+    refuse_missing(np.isnan(panel.Z), panel.time, panel._proxy_cells, remedy)
+    options = replace(
+        make_options(given), moments="joint", trend="constant", effect="difference",
+        period_weights=None,
+    )  # fmt: skip
+    design = build_design(panel, options)
+    if simplex:
+        check_simplex(design)
+    if design.n_bridge_moments > panel.n_pre and options.weighting_name == "efficient":
+        raise PanelError("There are more moments than pre periods. Lower proxy_components.")
+    return design
+
+
+def _weights(design: Design, simplex: bool, near: Array | None = None) -> Array:
+    return simplex_weights(design) if simplex else point_estimate(design, near=near)[0]
+
+
+def _pre_period_gap(design: Design, simplex: bool) -> tuple[Array, float]:
+    """Return the outcome less a fit on the pre periods alone, and the size of its noise."""
+    n_pre, y = design.panel.n_pre, design.data.y
+    theta = _weights(design.untreated(np.arange(n_pre)), simplex)
+    gap = y - mc.untreated_mean(design.form, design.data, theta)
+    return gap, float(max(rms(gap[:n_pre]), 1e-9 * np.abs(y).max()))
+
+
+def _warn_if_too_short(count: int, length: int, level: float) -> None:
+    if inversion.accepts(1 / count, level):
+        needed = math.ceil(1 / (1 - level) - 1e-9) - length
+        warn(
+            f"{count - length} pre periods are too few for a {level:.4g} conformal set, which is "
+            f"therefore unbounded: it needs {needed}. Lower the level below {1 - 1 / count:.3g}.",
+            ShortPanelWarning,
+        )

@@ -1,0 +1,59 @@
+"""Tests on a fit's residuals. Each returns a statistic and its p-value, or NaN if undefined."""
+
+import math
+
+import numpy as np
+from scipy.special import fdtrc, kv, ndtr
+
+from freq_psc._gmm.covariance import bartlett_root, lag_one_correlation
+from freq_psc._model.linalg import partial_out, span
+from freq_psc._types import Array, IntArray
+
+_UNDEFINED = (math.nan, math.nan)
+_FEWEST = 8  # periods
+
+
+def autocorrelation(residuals: Array, steps: IntArray) -> tuple[float, float]:
+    """The lag-one autocorrelation, tested against a positive value."""
+    if len(residuals) < _FEWEST:
+        return _UNDEFINED
+    rho = lag_one_correlation(residuals, steps)
+    return rho, float(ndtr(-rho * math.sqrt(len(residuals))))
+
+
+def kpss(residuals: Array, steps: IntArray) -> tuple[float, float]:
+    """The KPSS test of a stationary level, with floor(4 (T/100)^(1/4)) Bartlett lags."""
+    n = len(residuals)
+    centred = residuals - residuals.mean()
+    if n < _FEWEST or not centred.any():
+        return _UNDEFINED
+    long_run = np.sum(bartlett_root(centred[:, None], steps, int(4 * (n / 100) ** 0.25)) ** 2)
+    statistic = float(np.sum(np.cumsum(centred) ** 2) / (n * long_run))
+    return statistic, _cramer_von_mises_tail(statistic)
+
+
+def _cramer_von_mises_tail(x: float) -> float:
+    """The tail of an integrated squared Brownian bridge, by Anderson and Darling's series."""
+    k = np.arange(30)
+    z = (4 * k + 1) ** 2 / (16 * x)
+    binomials = np.cumprod(np.r_[1, (k[1:] - 0.5) / k[1:]])
+    total = np.sum(binomials * np.sqrt(4 * k + 1) * np.exp(-z) * kv(0.25, np.minimum(z, 500)))
+    return float(np.clip(1 - total / (math.pi * math.sqrt(x)), 0, 1))
+
+
+def trend_misfit(residuals: Array, basis: Array, steps: IntArray, rho: float) -> tuple[float, float]:
+    """An F test for adding a cubic in time to the trend, over the post periods.
+
+    Both sides are quasi-differenced by `rho`, the pre periods' autocorrelation.
+    """
+    cubic = np.vander((steps - steps.mean()) / max(np.ptp(steps), 1), 4)
+    decay = np.r_[0, max(rho, 0.0) ** np.diff(steps)][:, None]
+    columns = np.column_stack([residuals, cubic, basis])
+    columns = (columns - decay * np.roll(columns, 1, axis=0)) / np.sqrt(1 - decay**2)
+    small, large = span(columns[:, 5:]), span(columns[:, 1:])
+    extra, dof = large.shape[1] - small.shape[1], len(residuals) - large.shape[1]
+    if extra < 1 or dof < 2:
+        return _UNDEFINED
+    before, after = (np.sum(partial_out(columns[:, 0], model) ** 2) for model in (small, large))
+    statistic = float((before - after) / extra / max(after / dof, 1e-300))
+    return statistic, float(fdtrc(extra, dof, max(statistic, 0)))
