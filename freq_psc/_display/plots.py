@@ -143,7 +143,7 @@ def forest_plot(ax: Axes, tables: Mapping[str, pd.DataFrame], title: str) -> Non
     ax.set(ylim=(len(table) - 0.5, -0.5), title=title)
     ax.axvline(0, color=GREY, linewidth=0.8)
     if len(tables) > 1:
-        ax.legend(frameon=False, fontsize="small")
+        ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def highlight_rows(ax: Axes, table: pd.DataFrame, rows: list[int]) -> None:

@@ -1,7 +1,7 @@
 """The checks that every fit carries, each with a plain warning and a remedy."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,13 @@ class Diagnostics(Tabular):
     def warnings(self) -> tuple[str, ...]:
         """What each flagged check means, and what to do."""
         return tuple(check.message for check in self._checks if check.flagged)
+
+    def _allowing_memory(self) -> "Diagnostics":
+        """Clear the autocorrelation flag, for a noise model that accounts for it."""
+        checks = [
+            replace(c, flagged=c.flagged and c.name != "autocorrelation") for c in self._checks
+        ]
+        return replace(self, _checks=tuple(checks))
 
     def _summary(self) -> Summary:
         strengths = ", ".join(f"{donor} {f:.3g}" for donor, f in self.conditional_f.items())

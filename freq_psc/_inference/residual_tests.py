@@ -41,7 +41,9 @@ def _cramer_von_mises_tail(x: float) -> float:
     return float(np.clip(1 - total / (math.pi * math.sqrt(x)), 0, 1))
 
 
-def trend_misfit(residuals: Array, basis: Array, steps: IntArray, rho: float) -> tuple[float, float]:
+def trend_misfit(
+    residuals: Array, basis: Array, steps: IntArray, rho: float
+) -> tuple[float, float]:
     """An F test for adding a cubic in time to the trend, over the post periods.
 
     Both sides are quasi-differenced by `rho`, the pre periods' autocorrelation.

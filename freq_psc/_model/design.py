@@ -63,12 +63,8 @@ class Design:
 
     @cached_property
     def names(self) -> list[str]:
-        """A name for each entry of theta, as ArviZ would write it."""
-        return [
-            block if block == "intercept" else f"{block}[{label}]"
-            for block, labels in self.labels.items()
-            for label in labels
-        ]
+        """A name for each entry of theta."""
+        return parameter_names(self.labels)
 
     @cached_property
     def identified(self) -> Array:
@@ -99,6 +95,15 @@ class Design:
     def n_bridge_moments(self) -> int:
         """How many of V's columns come before the trend's."""
         return self.data.instruments.shape[1] - len(self.labels["trend"])
+
+
+def parameter_names(labels: dict[str, list[Label]]) -> list[str]:
+    """Name each entry of theta, as ArviZ would."""
+    return [
+        block if block == "intercept" else f"{block}[{label}]"
+        for block, names in labels.items()
+        for label in names
+    ]
 
 
 def build_design(panel: Panel, options: Options) -> Design:

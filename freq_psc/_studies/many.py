@@ -132,7 +132,9 @@ def unit_panels(
         label: partial(
             _unit_panel,
             narrowed(source, sorted([label, *controls], key=str)),
-            replace(roles, treated=label, start=start, donors=donors[label], proxies=proxies[label]),
+            replace(
+                roles, treated=label, start=start, donors=donors[label], proxies=proxies[label]
+            ),
         )
         for label, start in treated.items()
     }

@@ -138,7 +138,9 @@ def in_time(panel: Panel, starts: Sequence[Any] | None) -> Cases:
             raise PanelError(f"Give placebo starts no later than {period_text(pre[-1])}.")
     changes = {"donors": panel._roles.donors, "anticipation": 0, "washout": 0}
     return {
-        plain(pre[i]): partial(panel.replace, start=pre[i], end=pre[: i + panel.n_post][-1], **changes)
+        plain(pre[i]): partial(
+            panel.replace, start=pre[i], end=pre[: i + panel.n_post][-1], **changes
+        )
         for i in places
     }
 

@@ -1,0 +1,66 @@
+"""The differences between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1. Nothing loads early."""
+
+import inspect
+import warnings
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+
+@cache
+def arviz() -> Any:
+    """Import ArviZ, without version 0's notice about version 1."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def _old_arviz() -> bool:
+    return str(arviz().__version__).startswith("0.")
+
+
+def container(groups: Mapping[str, Any]) -> Any:
+    """Wrap xarray Datasets in ArviZ's own container: InferenceData or DataTree."""
+    if _old_arviz():
+        return arviz().InferenceData(**groups)
+    import xarray as xr
+
+    return xr.DataTree.from_dict(dict(groups))
+
+
+def hdi(values: Any, level: float) -> tuple[float, float]:
+    """Return the highest-density interval of a vector of draws."""
+    low, high = arviz().hdi(values, **{"hdi_prob" if _old_arviz() else "prob": level})
+    return float(low), float(high)
+
+
+def power_scaling(idata: Any, names: list[str], part: str) -> Any:
+    """Return a Dataset of the variables' sensitivity to the "prior" or the "likelihood"."""
+    if _old_arviz():
+        return arviz().psens(idata, component=part, var_names=names)
+    return arviz().psense(idata, group=part, var_names=names)
+
+
+def data_names(compiled: Any) -> set[str]:
+    """Return the names of the data that a nutpie model's graph uses."""
+    if hasattr(compiled, "shared_var_keys"):
+        return {variable.name for variable in compiled.shared_var_keys}
+    return set(compiled.shared_data)
+
+
+def low_rank_options() -> dict[str, Any]:
+    """Return nutpie's arguments for a low-rank mass matrix."""
+    import nutpie
+
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}
+
+
+def gradient_method() -> str:
+    """Name the method by which a PyTensor Op gives its gradient."""
+    from pytensor.graph.op import Op
+
+    return "pullback" if hasattr(Op, "pullback") else "L_op"

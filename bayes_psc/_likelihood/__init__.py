@@ -1,0 +1,1 @@
+"""The quasi-likelihood of the moment conditions, under each noise model."""

@@ -1,0 +1,101 @@
+"""A finite mixture of centred multivariate Student-t densities."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln, logsumexp, softmax
+
+from freq_psc._types import Array, IntArray
+
+NORMAL_DOF = 1e12  # a Student-t with this many degrees of freedom is normal to rounding error
+_BATCH_CELLS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """The density of the standardised estimation error e.
+
+    Attributes
+    ----------
+    log_weights : ndarray, shape (components,)
+    scales : ndarray, shape (components, rank, rank)
+    noise : dict of ndarray, shape (components,)
+        Each component's `rho`, `s`, `kappa` and estimated `sigma`. Empty for HC and HAC.
+    """
+
+    log_weights: Array
+    scales: Array
+    dof: float
+    noise: dict[str, Array]
+
+    @property
+    def rank(self) -> int:
+        return self.scales.shape[1]
+
+    @cached_property
+    def roots(self) -> Array:
+        return np.linalg.cholesky(self.scales)
+
+    @cached_property
+    def precisions(self) -> Array:
+        """Each scale's inverse, flattened: shape (components, rank^2)."""
+        return np.linalg.inv(self.scales).reshape(len(self.scales), -1)
+
+    @cached_property
+    def log_constants(self) -> Array:
+        """Each component's log weight plus its log density at zero."""
+        half = self.rank / 2
+        constant = -half * np.log(2 * np.pi)
+        if self.dof < NORMAL_DOF:
+            constant += gammaln(self.dof / 2 + half) - gammaln(self.dof / 2)
+            constant -= half * np.log(self.dof / 2)
+        return self.log_weights + constant - np.log(np.einsum("kii->ki", self.roots)).sum(axis=1)
+
+    @property
+    def mean_scale(self) -> Array:
+        return np.tensordot(np.exp(self.log_weights), self.scales, axes=1)
+
+    def log_density(self, errors: Array) -> Array:
+        """Evaluate the density at each row of `errors`."""
+        return logsumexp(self._log_terms(self._distances(errors)), axis=1)
+
+    def draw_components(self, errors: Array, rng: np.random.Generator) -> tuple[IntArray, Array]:
+        """Given each error, draw its component and the factor on that component's variance."""
+        distances = self._distances(errors)
+        totals = softmax(self._log_terms(distances), axis=1).cumsum(axis=1)
+        which = (totals[:, :-1] < rng.uniform(size=(len(errors), 1))).sum(axis=1)
+        own = distances[np.arange(len(errors)), which]
+        return which, (self.dof + own) / rng.chisquare(self.dof + self.rank, len(errors))
+
+    def noise_draws(self, which: IntArray, inflation: Array) -> dict[str, Array]:
+        """Turn drawn components and variance factors into the noise's parameters."""
+        draws = {name: values[which] for name, values in self.noise.items()}
+        return draws | {"sigma": draws["sigma"] * np.sqrt(inflation)} if draws else {}
+
+    def _distances(self, errors: Array) -> Array:
+        """Squared Mahalanobis distances, shape (draws, components)."""
+        return np.vstack(
+            [
+                (part[:, :, None] * part[:, None]).reshape(len(part), -1) @ self.precisions.T
+                for part in (errors[rows] for rows in _batches(len(errors), self.rank**2))
+            ]
+        )
+
+    def _log_terms(self, distances: Array) -> Array:
+        return self.log_constants - (self.dof + self.rank) / 2 * np.log1p(distances / self.dof)
+
+
+def apply_each(matrices: Array, which: IntArray, vectors: Array) -> Array:
+    """Multiply each vector by its own component's matrix, in batches of bounded memory."""
+    return np.vstack(
+        [
+            np.einsum("nij,nj->ni", matrices[which[rows]], vectors[rows])
+            for rows in _batches(len(vectors), matrices[0].size)
+        ]
+    )
+
+
+def _batches(count: int, cells_each: int) -> list[slice]:
+    size = max(1, _BATCH_CELLS // max(cells_each, 1))
+    return [slice(first, first + size) for first in range(0, count, size)]

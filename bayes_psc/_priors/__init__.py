@@ -1,0 +1,1 @@
+"""Priors: what users write, and what the samplers need of them."""

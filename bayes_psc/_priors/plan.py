@@ -1,0 +1,207 @@
+"""Users' priors, resolved against a design into what the samplers need."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_psc._priors.families import (
+    Dirichlet,
+    Flat,
+    Horseshoe,
+    Normal,
+    Priors,
+    RandomWalk,
+    SumToOne,
+)
+from bayes_psc._priors.scales import coefficient_scales, effect_scale
+from bayes_psc._priors.violations import bias_matrix
+from freq_psc._data.roles import find_labels
+from freq_psc._errors import PanelError, listing
+from freq_psc._gmm.result import GMMResult
+from freq_psc._model.linalg import complement, rms
+from freq_psc._types import Array, IntArray, Label
+
+COEFFICIENT_WIDTH = 5.0  # default standard deviations, as multiples of the data's scales
+EFFECT_WIDTH = 10.0
+_HOMES = {SumToOne: "weights", Dirichlet: "weights", Horseshoe: "weights", RandomWalk: "trend"}
+
+
+@dataclass(frozen=True, eq=False)
+class Native:
+    """Entries of theta that are a PyMC variable: the user's, or Dirichlet if `given` is None."""
+
+    name: str
+    index: IntArray
+    given: Any = None
+    concentration: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """``rows @ theta`` is normal around zero, with scales that have priors of their own."""
+
+    kind: str  # "horseshoe" or "smoothness"
+    rows: Array
+    settings: Array
+
+
+@dataclass(eq=False)
+class Plan:
+    """``rows @ theta ~ N(mean, sd^2)``, where a zero `sd` is a constraint, and the other parts.
+
+    Attributes
+    ----------
+    bias : ndarray, shape (parameters, departures)
+        See `bias_matrix`.
+    """
+
+    rows: Array
+    mean: Array
+    sd: Array
+    bias: Array
+    natives: list[Native] = field(default_factory=list)
+    learned: list[Learned] = field(default_factory=list)
+
+    @property
+    def gaussian(self) -> bool:
+        return not (self.natives or self.learned)
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """The numbers in the priors that are not normal, by name."""
+        found = {f"{part.kind}_settings": part.settings for part in self.learned}
+        if self.learned:
+            found["learned_rows"] = np.vstack([part.rows for part in self.learned])
+        for native in self.natives:
+            if native.concentration is not None:
+                found["concentration"] = native.concentration
+        return found
+
+    def log_density(self, theta: Array) -> Array:
+        """The normal part's log density at each row of `theta`, up to a constant."""
+        soft = self.sd > 0
+        return -0.5 * np.sum(((theta @ self.rows.T - self.mean)[:, soft] / self.sd[soft]) ** 2, 1)
+
+    def add(self, rows: Array, mean: Any, sd: Any) -> None:
+        self.rows = np.vstack([self.rows, rows])
+        self.mean = np.r_[self.mean, np.broadcast_to(mean, len(rows))]
+        self.sd = np.r_[self.sd, np.broadcast_to(sd, len(rows))]
+
+
+def flat_plan(size: int) -> Plan:
+    """Return a plan with no prior information."""
+    return Plan(np.zeros((0, size)), np.zeros(0), np.zeros(0), np.zeros((size, 0)))
+
+
+def make_plan(priors: Priors, gmm: GMMResult) -> Plan:
+    """Resolve each block's prior."""
+    builder = _Builder(gmm)
+    for block, labels in gmm._design.labels.items():
+        prior = getattr(priors, block)
+        if labels:
+            builder.block(block, prior)
+        elif prior is not None and not isinstance(prior, Flat):
+            raise PanelError(f"There is a prior on the {block}, but the model has no {block}.")
+    plan = builder.plan
+    plan.bias = bias_matrix(priors.violation, gmm)
+    if gmm._design.null.size and (plan.natives or (plan.sd == 0).any()):
+        raise PanelError(
+            "The weights are a minimum-norm solution, which takes normal, flat or horseshoe priors "
+            "only. Use one of those, or make the weights unique."
+        )
+    return plan
+
+
+class _Builder:
+    def __init__(self, gmm: GMMResult) -> None:
+        self.gmm, self.design = gmm, gmm._design
+        theta = gmm._solution.theta
+        self.plan = flat_plan(len(theta))
+        self.identity = np.eye(len(theta))
+        self.basis = self.design.data.effects[self.design.panel.n_pre :]
+        self.effect_sd = EFFECT_WIDTH * effect_scale(self.design, theta)
+        self.scales = coefficient_scales(self.design, theta)
+        if self.design.form.h is not None:  # its parameters' sizes need not show in its slopes
+            self.scales = np.maximum(self.scales, np.abs(theta[: len(self.scales)]))
+        by_term = self.effect_sd * np.linalg.norm(np.linalg.pinv(self.basis), axis=1)
+        self.wide = np.r_[COEFFICIENT_WIDTH * self.scales, by_term * np.sqrt(len(self.basis))]
+
+    def block(self, block: str, prior: Any) -> None:
+        index = np.arange(len(self.identity))[self.design.blocks[block]]
+        labels = self.design.labels[block]
+        if _HOMES.get(type(prior), block) != block:
+            raise PanelError(f"{type(prior).__name__} is a prior for the {_HOMES[type(prior)]}.")
+        if prior is None and block == "trend":
+            # Wide for the path itself, whatever the basis, so that it shrinks no shape.
+            root = np.linalg.qr(self.basis, mode="r") / np.sqrt(len(self.basis))
+            self.plan.add(root @ self.identity[index], 0, self.effect_sd)
+        elif isinstance(prior, Mapping | list | tuple):
+            for k, one in enumerate(_each(prior, labels, block, None)):
+                self._simple(f"{block}_prior_{k}", index[k : k + 1], labels[k : k + 1], one)
+        elif type(prior) in _HOMES:
+            self._joint(index, labels, prior)
+        else:
+            self._simple(f"{block}_prior", index, labels, prior)
+
+    def _simple(self, name: str, index: IntArray, labels: list[Label], prior: Any) -> None:
+        prior = Normal() if prior is None else prior
+        if isinstance(prior, Normal):
+            sd = _numbers(prior.sigma, labels, "sigma", self.wide[index])
+            self.plan.add(self.identity[index], _numbers(prior.mu, labels, "mu", 0.0), sd)
+        elif getattr(prior, "owner", None) is not None:
+            self.plan.natives.append(Native(name, index, prior))
+        elif not isinstance(prior, Flat):
+            raise PanelError(
+                f"{prior!r} is not a prior for {listing(labels)}. Use one of bayes_psc's, such as "
+                "Normal(0, 1), or a PyMC distribution such as pm.Laplace.dist(0, 1)."
+            )
+
+    def _joint(self, index: IntArray, labels: list[Label], prior: Any) -> None:
+        rows, k, plan = self.identity[index], len(index), self.plan
+        if isinstance(prior, Dirichlet) and k > 1:
+            concentration = _numbers(prior.concentration, labels, "concentration", 1.0)
+            plan.natives.append(Native("weights_prior", index, concentration=concentration))
+        elif isinstance(prior, SumToOne | Dirichlet):
+            plan.add(rows.sum(axis=0, keepdims=True), 1, 0)
+            plan.add(complement(np.ones((k, 1))).T @ rows, 0, getattr(prior, "sigma", 1))
+        elif isinstance(prior, Horseshoe):
+            nonzero = k / 3 if prior.nonzero is None else prior.nonzero
+            if nonzero >= k:
+                raise PanelError(f"nonzero={nonzero} must be below the number of weights, {k}.")
+            overall = nonzero / (k - nonzero) / np.sqrt(self.design.panel.n_pre)
+            settings = np.array([overall, prior.slab])
+            plan.learned.append(Learned("horseshoe", rows / self.scales[index, None], settings))
+        else:
+            if k <= prior.order:
+                raise PanelError(
+                    f"RandomWalk(order={prior.order}) needs more than {prior.order} trend terms, "
+                    f'and there are {k}. Use trend="free" or a Spline.'
+                )
+            default = 1.0 if self.design.form.ratio else rms(self.gmm._solution.residuals)
+            scale = np.array([prior.scale or default], dtype=float)
+            plan.add(rows[: prior.order], 0, self.effect_sd)
+            plan.learned.append(Learned("smoothness", np.diff(rows, prior.order, axis=0), scale))
+
+
+def _each(given: Any, labels: list[Label], name: str, default: Any) -> list[Any]:
+    """Return an entry for each label, from a mapping by label or a sequence in order."""
+    if isinstance(given, Mapping | pd.Series):
+        keys, values = [key for key, _ in given.items()], [value for _, value in given.items()]
+        found = dict(zip(find_labels(keys, labels, "term"), values, strict=True))
+        return [found.get(label, default) for label in labels]
+    if len(given) != len(labels):
+        raise PanelError(
+            f"The prior's {name} has {len(given)} entries, but needs {len(labels)}: one for each "
+            f"of {listing(labels)}."
+        )
+    return list(given)
+
+
+def _numbers(given: Any, labels: list[Label], name: str, default: Any) -> Array:
+    if isinstance(given, Mapping) or np.ndim(given):
+        given = _each(given, labels, name, np.nan)
+    values = np.broadcast_to(np.array(given, dtype=float), len(labels))
+    return np.where(np.isnan(values), default, values)

@@ -1,0 +1,1 @@
+"""From draws to tables, checks, plots and files."""

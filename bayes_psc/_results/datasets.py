@@ -1,0 +1,80 @@
+"""Draws as xarray Datasets with named coordinates, in ArviZ's groups."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_psc._results.record import Record
+from freq_psc._data.panel import Panel
+from freq_psc._types import Array, Label
+
+Labels = Mapping[str, list[Label]]
+DIMENSIONS = {
+    "weights": "donor",
+    "covariates": "covariate",
+    "trend": "term",
+    "horseshoe_local": "donor",
+    "unit_effect": "unit",
+    "effect": "post_time",
+    "counterfactual": "time",
+    "predicted": "time",
+}
+
+
+def coordinates(panel: Panel, labels: Labels) -> dict[str, Any]:
+    """Return each dimension's labels, in types that NetCDF can hold."""
+    time = panel.time.to_timestamp() if isinstance(panel.time, pd.PeriodIndex) else panel.time
+    time = (time.tz_convert(None) if getattr(time, "tz", None) else time).to_numpy()
+    coords = {"time": time, "post_time": time[panel.n_pre :]}
+    for block, names in labels.items():
+        if names and block in DIMENSIONS:
+            whole = all(type(name) is int and abs(name) < 2**63 for name in names)
+            coords[DIMENSIONS[block]] = np.array(names if whole else [*map(str, names)])
+    return coords
+
+
+def split_blocks(theta: Array, labels: Labels) -> dict[str, Array]:
+    """Split the last axis of theta into its named blocks."""
+    ends = np.cumsum([len(names) for names in labels.values()])
+    parts = zip(labels, np.split(theta, ends[:-1], axis=-1), strict=True)
+    return {
+        name: part[..., 0] if name == "intercept" else part for name, part in parts if part.size
+    }
+
+
+def dataset(variables: Mapping[str, Array], coords: Mapping[str, Any]) -> Any:
+    """Label arrays that start with (chains, draws). The Dataset holds copies."""
+    import xarray as xr
+
+    labelled = {
+        name: (("chain", "draw", *([DIMENSIONS[name]] if values.ndim > 2 else [])), values.copy())
+        for name, values in variables.items()
+    }
+    chains, draws = next(iter(variables.values())).shape[:2]
+    used = {dim: coords[dim] for dims, _ in labelled.values() for dim in dims[2:]}
+    return xr.Dataset(labelled, {"chain": np.arange(chains), "draw": np.arange(draws), **used})
+
+
+def observed_dataset(panel: Panel, coords: Mapping[str, Any]) -> Any:
+    """Return the treated unit's outcome."""
+    import xarray as xr
+
+    return xr.Dataset({"outcome": ("time", panel.y.copy())}, {"time": coords["time"]})
+
+
+def groups(record: Record) -> dict[str, Any]:
+    """Return ArviZ's groups for a complete record. Thinned paths go under "predictions"."""
+    coords = coordinates(record.panel, record.labels)
+    paths = dict(record.paths or {})
+    variables = {"posterior": record.draws, "sample_stats": record.stats}
+    if paths["effect"].shape[:2] == record.draws["att"].shape:
+        variables["posterior_predictive"] = {"predicted": paths.pop("predicted")}
+        variables["posterior"] = record.draws | paths
+    else:
+        variables["predictions"] = paths
+    variables["log_prior"] = {"priors": record.densities["log_prior"]}
+    variables["log_likelihood"] = {"proxy_moments": record.densities["log_likelihood"]}
+    found = {name: dataset(arrays, coords) for name, arrays in variables.items() if arrays}
+    return found | {"observed_data": observed_dataset(record.panel, coords)}

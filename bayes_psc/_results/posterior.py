@@ -1,0 +1,192 @@
+"""The result of a Bayesian fit."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from bayes_psc import _compat
+from bayes_psc._results import datasets
+from bayes_psc._results.check import GMMCheck, check_against_gmm
+from bayes_psc._results.convergence import convergence_problems
+from bayes_psc._results.paths import posterior_paths
+from bayes_psc._results.quantities import Quantities
+from bayes_psc._results.record import Record
+from bayes_psc._results.tables import interval_table
+from bayes_psc._sampling import run
+from bayes_psc._sampling.target import Target
+from bayes_psc._storage.codec import missing_parts
+from freq_psc._data.panel import Panel
+from freq_psc._display.summary import Summary, Tabular
+from freq_psc._errors import ConvergenceWarning, PanelError, collect_warnings, warn
+from freq_psc._gmm.result import GMMResult
+from freq_psc._inference.diagnostics import Diagnostics
+from freq_psc._inference.sets import ConfidenceSet
+from freq_psc._types import Array
+
+
+class Posterior(Quantities, Tabular):
+    """A proximal quasi-posterior, as `bayes_psc.fit` and `bayes_psc.load` return it."""
+
+    def __init__(self, record: Record, target: Target | None = None) -> None:
+        self._record = record
+        if target is not None:
+            self.gmm, self._target = target.gmm, target
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments that repeat this fit: ``bayes_psc.fit(panel, **options)``."""
+        return self._record.options | vars(self._record.settings)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was chosen, filled, left out or reduced."""
+        return self._record.notes
+
+    @cached_property
+    def gmm(self) -> GMMResult:
+        """The GMM fit with the same options."""
+        _require(self._record.options)
+        with collect_warnings():
+            return run.fit_gmm(self.panel, self._record.options, self._record.settings)
+
+    @cached_property
+    def model(self) -> Any:
+        """The PyMC model, with `att`, `weights` and `trend` among its variables."""
+        from bayes_psc._sampling.coordinates import model_data
+        from bayes_psc._sampling.model import build_model
+
+        return build_model(self._target, model_data(self._target), self._coords)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws, in the installed ArviZ's own container."""
+        return _compat.container(datasets.groups(self._complete()))
+
+    def check_against_gmm(self, level: float = 0.95) -> GMMCheck:
+        """Set each parameter beside its GMM estimate, and say where any difference comes from."""
+        table = interval_table(self._stacked, self._names, level)
+        return check_against_gmm(
+            self._target, self._stacked, table, self._problems, level, not self._record.stats
+        )
+
+    def diagnostics(self) -> Diagnostics:
+        """Check proxy strength, the spare moments, the residuals, the trend and the fit."""
+        found = self.gmm.diagnostics()
+        return found if self._record.settings.noise in ("hc", "hac") else found._allowing_memory()
+
+    def anderson_rubin(self, level: float = 0.95) -> ConfidenceSet:
+        """Return the GMM fit's confidence set for `att` that stays valid under weak proxies."""
+        return self.gmm.anderson_rubin(level)
+
+    def refit(
+        self, panel: Panel | None = None, *, progressbar: bool = True, **changes: Any
+    ) -> "Posterior":
+        """Fit again, on another panel or with other arguments of `fit`."""
+        return self._refit(panel, changes, progressbar)
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, level: float = 0.95) -> Any:
+        """Draw "counterfactual", "effect", "cumulative", "weights" or "gmm", and return the axes.
+
+        With no `kind` and no `ax`, draw all five and return the figure.
+        """
+        from bayes_psc._results.plots import plot_posterior
+
+        return plot_posterior(self, kind, ax, level)
+
+    def save(self, path: Any) -> None:
+        """Write one NetCDF file, which `bayes_psc.load` and ArviZ open. The write is atomic."""
+        from bayes_psc._storage.netcdf import write
+
+        write(self._complete(), path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in vars(self).items() if name not in ("model", "idata")}
+
+    def _summary(self) -> Summary:
+        facts = self._record.facts | {
+            "Intervals": "95%, equal-tailed",
+            "P(effect > 0)": f"{self.prob_positive:.3f}",
+        }
+        flagged = () if missing_parts(self._record.options) else self.diagnostics().warnings
+        title = f"Proximal posterior: {self.panel.outcome} of {self.panel.treated}"
+        return Summary(title, facts, self.effects(), (*self.notes, *self._problems, *flagged))
+
+    def _refit(
+        self, panel: Panel | None, changes: dict[str, Any], progressbar: bool, fastest: bool = False
+    ) -> "Posterior":
+        # A new noise model overrides the covariance options that would contradict it.
+        implied = {"hc": {"cov": None, "lags": None}, "hac": {"cov": None}}
+        arguments = self.options | implied.get(str(changes.get("noise")), {}) | changes
+        _require(arguments)
+        options, settings = run.split_arguments(arguments)
+        # A smoothing prior changes what trend="auto" means; other priors change only the plan.
+        same_trend = type(settings.priors.trend) is type(self._record.settings.priors.trend)
+        if (
+            panel is None
+            and same_trend
+            and not self._missing
+            and set(changes) <= {"priors", "seed"}
+        ):
+            target = run.make_target(self.gmm, settings, self._target.likelihood)
+        else:
+            gmm = run.fit_gmm(self.panel if panel is None else panel, options, settings)
+            target = run.make_target(gmm, settings)
+        settings = run.fastest(target, settings) if fastest else settings
+        return sampled(run.sample(target, options, settings, progressbar), target)
+
+    @property
+    def _missing(self) -> list[str]:
+        return missing_parts(self.options)
+
+    @cached_property
+    def _target(self) -> Target:
+        _require(self.options)
+        return run.make_target(self.gmm, self._record.settings)
+
+    @property
+    def _coords(self) -> dict[str, Any]:
+        return datasets.coordinates(self.panel, self._record.labels)
+
+    @cached_property
+    def _paths(self) -> dict[str, Array]:
+        record = self._record
+        return record.paths or posterior_paths(
+            self._target, self._stacked[..., 1:], record.draws, record.settings.seed
+        )
+
+    @cached_property
+    def _problems(self) -> list[str]:
+        return convergence_problems(self._stacked, self._names, self._record.stats)
+
+    def _complete(self) -> Record:
+        """Return the record with the parts that are computed on demand."""
+        densities = dict(self._record.densities)
+        if (errors := densities.pop("errors", None)) is not None:
+            values = self._target.likelihood.mixture.log_density(
+                errors.reshape(-1, errors.shape[-1])
+            )
+            densities["log_likelihood"] = values.reshape(errors.shape[:2])
+        return replace(self._record, densities=densities, paths=self._paths)
+
+
+def sampled(record: Record, target: Target) -> Posterior:
+    """Wrap fresh draws, and warn if they have not converged."""
+    post = Posterior(record, target)
+    for problem in post._problems:
+        warn(problem, ConvergenceWarning)
+    return post
+
+
+def check_posterior(post: Any) -> None:
+    """Refuse anything but a `Posterior`."""
+    if not isinstance(post, Posterior):
+        raise PanelError(f"Expected the result of bayes_psc.fit, not {type(post).__name__}.")
+
+
+def _require(arguments: dict[str, Any]) -> None:
+    if names := missing_parts(arguments):
+        example = ", ".join(f"{name}=..." for name in names)
+        raise PanelError(
+            f"This needs your own {' and '.join(names)}, which a file cannot hold. Pass it again: "
+            f"bayes_psc.load(path, {example})."
+        )

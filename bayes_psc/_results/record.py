@@ -1,0 +1,51 @@
+"""Everything that a posterior holds, and that a saved file keeps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from bayes_psc._sampling.target import Settings
+from freq_psc._data.panel import Panel
+from freq_psc._types import Array, Label
+
+
+@dataclass(frozen=True)
+class Missing:
+    """Stands for a user's function or distribution, which a file cannot hold."""
+
+    description: str
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A fit's inputs and draws.
+
+    Attributes
+    ----------
+    options : dict
+        The arguments of `freq_psc.fit`.
+    labels : dict
+        theta's blocks, as in `Design`.
+    draws : dict of ndarray, shape (chains, draws, ...)
+        `att`, `cumulative`, `relative`, each block of theta, and the noise's and priors' own
+        parameters.
+    densities : dict of ndarray, shape (chains, draws)
+        `log_prior`, and `log_likelihood` or the `errors` that it is computed from.
+    stats : dict of ndarray, shape (chains, draws)
+        NUTS's statistics. Empty for independent draws.
+    facts, notes, versions
+        What the summary says of the model, and the software that made the draws.
+    paths : dict of ndarray, optional
+        See `posterior_paths`. A new fit computes them when they are needed.
+    """
+
+    panel: Panel
+    options: dict[str, Any]
+    settings: Settings
+    labels: dict[str, list[Label]]
+    draws: dict[str, Array]
+    densities: dict[str, Array]
+    stats: dict[str, Array]
+    facts: dict[str, str]
+    notes: tuple[str, ...]
+    versions: dict[str, str]
+    paths: dict[str, Array] | None = None

@@ -1,0 +1,1 @@
+"""From a quasi-likelihood and priors to draws."""

@@ -1,0 +1,38 @@
+"""A user's NumPy bridge as a PyTensor operation, differentiated numerically."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+
+from bayes_psc._compat import gradient_method
+from freq_psc._model.moments import bridge_jacobian
+
+
+class BridgeOp(Op):
+    """h(W, alpha), or with `jacobian` its derivative in alpha."""
+
+    __props__ = ("h", "jacobian")
+
+    def __init__(self, h: Callable[[Any, Any], Any], jacobian: bool = False) -> None:
+        self.h, self.jacobian = h, jacobian
+
+    def make_node(self, donors: Any, alpha: Any) -> Any:
+        inputs = [pt.as_tensor_variable(donors), pt.as_tensor_variable(alpha)]
+        return Apply(self, inputs, [pt.dmatrix() if self.jacobian else pt.dvector()])
+
+    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+        with np.errstate(all="ignore"):
+            value = bridge_jacobian(self.h, *inputs) if self.jacobian else self.h(*inputs)
+        outputs[0][0] = np.asarray(value, dtype=float)
+
+    def backward(self, inputs: Any, outputs: Any, gradients: Any) -> list[Any]:
+        slopes = BridgeOp(self.h, jacobian=True)(*inputs)
+        return [grad_not_implemented(self, 0, inputs[0]), gradients[0] @ slopes]
+
+
+setattr(BridgeOp, gradient_method(), BridgeOp.backward)

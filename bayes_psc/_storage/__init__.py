@@ -1,0 +1,1 @@
+"""Saved fits: one NetCDF file with no pickle in it."""

@@ -1,0 +1,130 @@
+"""Options, priors and labels as JSON. The tags are part of the file format: never rename one."""
+
+import datetime as dt
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_psc._priors import families, violations
+from bayes_psc._results.record import Missing
+from freq_psc._model.bridges import Bridge, Sieve
+from freq_psc._model.trends import Polynomial, Seasonal, Spline
+
+_CLASSES: dict[str, Any] = {
+    "Bridge": Bridge,
+    "Dirichlet": families.Dirichlet,
+    "Drift": violations.Drift,
+    "Flat": families.Flat,
+    "Horseshoe": families.Horseshoe,
+    "Missing": Missing,
+    "Normal": families.Normal,
+    "Polynomial": Polynomial,
+    "Priors": families.Priors,
+    "ProxyViolation": violations.ProxyViolation,
+    "RandomWalk": families.RandomWalk,
+    "Seasonal": Seasonal,
+    "Sieve": Sieve,
+    "Spillover": violations.Spillover,
+    "Spline": Spline,
+    "SumToOne": families.SumToOne,
+}
+_TAGS = {kind: tag for tag, kind in _CLASSES.items()}
+_DECODERS: dict[str, Any] = {
+    "tuple": lambda *items: items,
+    "mapping": lambda *pairs: dict(pairs),
+    "array": np.array,
+    "index": lambda values, name: pd.Index(values, name=name, tupleize_cols=False),
+    "dates": lambda ticks, unit, zone, name: _dates(ticks, unit, zone, name),
+    "periods": lambda ordinals, freq, name: pd.PeriodIndex.from_ordinals(
+        ordinals, freq=freq, name=name
+    ),
+    "scalar": lambda index: index[0],
+    "date": dt.date.fromisoformat,
+    "series": pd.Series,
+    "frame": pd.DataFrame,
+}
+
+
+def encode(value: Any) -> Any:
+    """Return plain JSON: a number, text, a list, or {tag: parts}. Code becomes `Missing`."""
+    if isinstance(value, np.datetime64 | dt.datetime | pd.Period):
+        return _tagged("scalar", pd.Index([value]))
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list | range):
+        return [encode(item) for item in value]
+    if type(value) in _TAGS:
+        return {_TAGS[type(value)]: {f.name: encode(getattr(value, f.name)) for f in fields(value)}}
+    if isinstance(value, tuple | set | frozenset):
+        return _tagged("tuple", *value)
+    if isinstance(value, Mapping):
+        return _tagged("mapping", *map(list, value.items()))
+    if isinstance(value, dt.date):
+        return _tagged("date", value.isoformat())
+    if isinstance(value, np.ndarray | pd.Index | pd.Series | pd.DataFrame):
+        return _encode_table(value)
+    if callable(value) or hasattr(value, "owner"):
+        return encode(Missing(getattr(value, "__name__", None) or str(value)))
+    return _encode_table(np.asarray(value)) if hasattr(value, "__array__") else str(value)
+
+
+def _tagged(tag: str, *parts: Any) -> dict[str, Any]:
+    return {tag: [encode(part) for part in parts]}
+
+
+def _encode_table(value: Any) -> dict[str, Any]:
+    if isinstance(value, pd.DatetimeIndex):
+        zone = value.tz and _zone_name(value)
+        return _tagged("dates", value.asi8.tolist(), value.unit, zone, value.name)
+    if isinstance(value, pd.PeriodIndex):
+        return _tagged("periods", value.asi8.tolist(), value.freqstr, value.name)
+    if isinstance(value, pd.Index):
+        return _tagged("index", value.tolist(), value.name)
+    if isinstance(value, pd.Series):
+        return _tagged("series", value.to_numpy(), value.index)
+    if isinstance(value, pd.DataFrame):
+        return _tagged("frame", value.to_numpy(), value.index, value.columns)
+    return _tagged("array", value.tolist())
+
+
+def _zone_name(index: pd.DatetimeIndex) -> str:
+    """Return the zone's IANA name, or else its offset."""
+    name = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None)
+    return name or "UTC" + index[0].isoformat()[-6:]
+
+
+def _dates(ticks: list[int], unit: str, zone: str | None, name: Any) -> pd.DatetimeIndex:
+    index = pd.DatetimeIndex(np.array(ticks, dtype=f"datetime64[{unit}]"), name=name)
+    return index.tz_localize("UTC").tz_convert(zone) if zone else index
+
+
+def decode(value: Any) -> Any:
+    """Undo `encode`. Only the listed tags can be built."""
+    if isinstance(value, list):
+        return [decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, parts),) = value.items()
+    if tag in _CLASSES:
+        return _CLASSES[tag](**{name: decode(part) for name, part in parts.items()})
+    return _DECODERS[tag](*decode(parts))
+
+
+def missing_parts(arguments: Mapping[str, Any]) -> list[str]:
+    """Name the arguments that hold a `Missing` anywhere."""
+
+    def holds(value: Any) -> bool:
+        if isinstance(value, Missing):
+            return True
+        if is_dataclass(value):
+            value = vars(value)
+        if isinstance(value, Mapping):
+            value = list(value.values())
+        return isinstance(value, list | tuple) and any(map(holds, value))
+
+    return [name for name, value in arguments.items() if holds(value)]
