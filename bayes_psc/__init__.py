@@ -1,5 +1,6 @@
 """Bayesian proximal synthetic control. PyMC loads only when a fit needs it."""
 
+from bayes_psc import sensitivity
 from bayes_psc._fit import fit, fit_many, load, prior_predictive
 from bayes_psc._hierarchical import pool
 from bayes_psc._priors.families import (
@@ -12,6 +13,7 @@ from bayes_psc._priors.families import (
     SumToOne,
 )
 from bayes_psc._priors.violations import Drift, ProxyViolation, Spillover
+from bayes_psc._report.page import report
 from bayes_psc._results.posterior import Posterior
 
 __all__ = [
@@ -31,4 +33,6 @@ __all__ = [
     "load",
     "pool",
     "prior_predictive",
+    "report",
+    "sensitivity",
 ]

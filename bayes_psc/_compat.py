@@ -40,7 +40,9 @@ def power_scaling(idata: Any, names: list[str], part: str) -> Any:
     """Return a Dataset of the variables' sensitivity to the "prior" or the "likelihood"."""
     if _old_arviz():
         return arviz().psens(idata, component=part, var_names=names)
-    return arviz().psense(idata, group=part, var_names=names)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "DataTree.ds is deprecated")  # raised inside ArviZ
+        return arviz().psense(idata, group=part, var_names=names)
 
 
 def data_names(compiled: Any) -> set[str]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_psc._compat import container
 from bayes_psc._priors.families import as_priors
 from bayes_psc._priors.plan import make_plan
 from bayes_psc._results import datasets, paths
@@ -15,11 +16,10 @@ from bayes_psc._results.posterior import Posterior, sampled
 from bayes_psc._sampling import run
 from bayes_psc._sampling.prior import sample_prior
 from bayes_psc._storage.codec import missing_parts
-from bayes_psc._compat import container
 from freq_psc._data.panel import Panel
 from freq_psc._errors import DiagnosticWarning, PanelError, listing, warn
 from freq_psc._model import moments as mc
-from freq_psc._model.options import Options
+from freq_psc._model.options import make_options
 from freq_psc._studies.many import ManyResult, fit_panels, split_options, unit_panels
 from freq_psc._types import Array, Label
 
@@ -124,7 +124,7 @@ def fit_many(
     """
     roles, given = split_options(options)
     model, settings = run.split_arguments(_DEFAULTS | given)
-    Options(**model | {"cov": model["cov"] or "hac"})
+    make_options(model | {"cov": model["cov"] or "hac"})
     panels = unit_panels(table, unit, time, outcome, starts, roles)
     fitters = {}
     for label in panels:

@@ -12,6 +12,7 @@ from freq_psc._errors import (
     PSCWarning,
     ShortPanelWarning,
 )
+from freq_psc._files.read import read_table
 from freq_psc._gmm.fit import fit
 from freq_psc._gmm.result import GMMResult
 from freq_psc._inference.conformal import conformal, conformal_average
@@ -48,5 +49,6 @@ __all__ = [
     "fit_simplex",
     "placebo_in_space",
     "placebo_in_time",
+    "read_table",
     "simulate",
 ]

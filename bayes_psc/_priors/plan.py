@@ -70,6 +70,12 @@ class Plan:
         return not (self.natives or self.learned)
 
     @property
+    def all_rows(self) -> Array:
+        """The combinations of theta that have a proper prior: normal, native, then learned."""
+        natives = [np.eye(self.rows.shape[1])[part.index] for part in self.natives]
+        return np.vstack([self.rows, *natives, *(part.rows for part in self.learned)])
+
+    @property
     def arrays(self) -> dict[str, Array]:
         """The numbers in the priors that are not normal, by name."""
         found = {f"{part.kind}_settings": part.settings for part in self.learned}

@@ -102,14 +102,14 @@ class Posterior(Quantities, Tabular):
     def __getstate__(self) -> dict[str, Any]:
         return {name: part for name, part in vars(self).items() if name not in ("model", "idata")}
 
-    def _summary(self) -> Summary:
+    def _summary(self, level: float = 0.95) -> Summary:
         facts = self._record.facts | {
-            "Intervals": "95%, equal-tailed",
+            "Intervals": f"{level:.0%}, equal-tailed",
             "P(effect > 0)": f"{self.prob_positive:.3f}",
         }
         flagged = () if missing_parts(self._record.options) else self.diagnostics().warnings
         title = f"Proximal posterior: {self.panel.outcome} of {self.panel.treated}"
-        return Summary(title, facts, self.effects(), (*self.notes, *self._problems, *flagged))
+        return Summary(title, facts, self.effects(level), (*self.notes, *self._problems, *flagged))
 
     def _refit(
         self, panel: Panel | None, changes: dict[str, Any], progressbar: bool, fastest: bool = False
@@ -158,15 +158,19 @@ class Posterior(Quantities, Tabular):
     def _problems(self) -> list[str]:
         return convergence_problems(self._stacked, self._names, self._record.stats)
 
-    def _complete(self) -> Record:
-        """Return the record with the parts that are computed on demand."""
+    @cached_property
+    def _densities(self) -> dict[str, Array]:
         densities = dict(self._record.densities)
         if (errors := densities.pop("errors", None)) is not None:
             values = self._target.likelihood.mixture.log_density(
                 errors.reshape(-1, errors.shape[-1])
             )
             densities["log_likelihood"] = values.reshape(errors.shape[:2])
-        return replace(self._record, densities=densities, paths=self._paths)
+        return densities
+
+    def _complete(self) -> Record:
+        """Return the record with the parts that are computed on demand."""
+        return replace(self._record, densities=self._densities, paths=self._paths)
 
 
 def sampled(record: Record, target: Target) -> Posterior:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_psc import _compat
 from freq_psc._errors import check_choice, check_level
-from freq_psc._types import Array
+from freq_psc._types import Array, BoolArray
 
 
 def bounds(draws: Array, level: float, kind: str = "eti") -> Array:
@@ -27,17 +27,22 @@ def interval_table(draws: Array, index: Any, level: float, kind: str = "eti") ->
     return pd.DataFrame(columns, index)
 
 
-def convergence_table(draws: Array, index: Any) -> pd.DataFrame:
-    """Return ArviZ's diagnostics for draws of shape (chains, draws, len(index)).
+def standardised(draws: Array) -> tuple[Any, Array, BoolArray]:
+    """Return a Dataset of the columns that vary, their spreads, and which they are.
 
-    ArviZ takes values that differ by under 1e-15 as constant, so it gets them standardised.
+    ArviZ takes values that differ by under 1e-15 as constant, so it gets them in this form.
     """
     import xarray as xr
 
     spread = draws.std(axis=(0, 1))
     varies = spread > 1e-12 * np.abs(draws).max(axis=(0, 1))
     standard = (draws - draws.mean(axis=(0, 1)))[..., varies] / spread[varies]
-    posterior = xr.Dataset({"x": (("chain", "draw", "row"), standard)})
+    return xr.Dataset({"x": (("chain", "draw", "row"), standard)}), spread, varies
+
+
+def convergence_table(draws: Array, index: Any) -> pd.DataFrame:
+    """Return ArviZ's diagnostics for draws of shape (chains, draws, len(index))."""
+    posterior, spread, varies = standardised(draws)
     table = _compat.arviz().summary(
         _compat.container({"posterior": posterior}), kind="diagnostics", round_to="none"
     )

@@ -11,10 +11,8 @@ from freq_psc._types import Array
 def sample_prior(plan: Plan, count: int, seed: int) -> Array:
     """Draw the value of each of the prior's rows and solve for theta, shape (count, parameters)."""
     rng = np.random.default_rng(seed)
-    size = plan.rows.shape[1]
-    rows = [plan.rows, *(np.eye(size)[part.index] for part in plan.natives)]
-    rows += [part.rows for part in plan.learned]
-    if sum(map(len, rows)) < size:
+    rows = plan.all_rows
+    if len(rows) < rows.shape[1]:
         raise PanelError("A flat prior has no draws. Use the default priors, or proper ones.")
     values = [plan.mean + plan.sd * rng.standard_normal((count, len(plan.sd)))]
     if not plan.gaussian:
@@ -29,4 +27,4 @@ def sample_prior(plan: Plan, count: int, seed: int) -> Array:
                     pm.Normal(f"{part.kind}_rows", 0, learned_scales(part, plan.arrays))
                 )
         values += pm.draw(variables, count, random_seed=rng)
-    return np.hstack(values) @ left_inverse(np.vstack(rows)).T
+    return np.hstack(values) @ left_inverse(rows).T

@@ -30,9 +30,8 @@ def split_arguments(arguments: Mapping[str, Any]) -> tuple[dict[str, Any], Setti
     """Check the arguments of `bayes_psc.fit`, and split off those of the GMM fit."""
     check_names(arguments, SETTING_NAMES + OPTION_NAMES, "an option of bayes_psc.fit")
     given = {name: arguments[name] for name in SETTING_NAMES}
-    settings = Settings(
-        **given | {"priors": as_priors(given["priors"]), "seed": as_seed(given["seed"])}
-    )
+    given.update(priors=as_priors(given["priors"]), seed=as_seed(given["seed"]))
+    settings = Settings(**given)
     options = {name: arguments[name] for name in OPTION_NAMES}
     if settings.noise in ("hc", "hac") and options["cov"] not in (None, settings.noise):
         raise PanelError(

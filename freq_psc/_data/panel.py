@@ -10,7 +10,7 @@ import pandas as pd
 from freq_psc._data.roles import ROLE_NAMES, Roles, resolve_roles
 from freq_psc._data.screening import screen
 from freq_psc._data.simplex import choose_donors
-from freq_psc._data.source import Source, narrowed, read_long, read_wide
+from freq_psc._data.source import Source, narrowed, periods_down, read_long, read_wide
 from freq_psc._data.timeline import period_text
 from freq_psc._data.window import (
     Cell,
@@ -124,6 +124,7 @@ class Panel:
         treated: Label,
         start: Any,
         time: Label = None,
+        unit: Label = None,
         outcome: Label = "outcome",
         series: Mapping[Label, Any] | None = None,
         **options: Any,
@@ -134,6 +135,8 @@ class Panel:
         ----------
         time : column name, optional
             By default the index holds the time.
+        unit : column name, optional
+            For a table the other way round, with the periods across its columns.
         outcome : label
             What to call the outcome in summaries and plots.
         series : mapping of name to wide table, optional
@@ -143,7 +146,13 @@ class Panel:
         """
         check_names(options, ROLE_NAMES, "a panel option")
         roles = Roles(treated, start, **options)
-        return build_panel(*read_wide(table, time, outcome, series or {}, roles))
+        series = series or {}
+        if unit is not None:
+            if time is not None:
+                raise PanelError("Give time or unit, not both. For a long table, use from_long.")
+            table = periods_down(table, unit)
+            series = {name: periods_down(other, unit) for name, other in series.items()}
+        return build_panel(*read_wide(table, time, outcome, series, roles))
 
     def replace(self, **changes: Any) -> "Panel":
         """Return a panel of the same units with other roles or periods.

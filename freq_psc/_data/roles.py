@@ -1,5 +1,6 @@
 """Which unit plays which role, and over which periods."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -82,16 +83,36 @@ def find_labels(wanted: Iterable[Label], known: Sequence[Label], role: str) -> t
     return tuple(found)
 
 
-def resolve_roles(roles: Roles, units: Sequence[Label], columns: Sequence[Label]) -> Roles:
-    """Match every name to the data, and refuse a unit that has two roles."""
-    (treated,) = find_labels([roles.treated], units, "treated unit")
-    donors = () if roles.auto_donors else find_labels(as_labels(roles.donors), units, "donor")
+def find_headers(wanted: Iterable[Label], known: Sequence[Label], role: str) -> tuple[Label, ...]:
+    """As `find_labels`, but ignore letter case and spacing where that leaves one match."""
+
+    def key(label: Label) -> str:
+        return re.sub(r"[\s_]+", " ", str(label)).strip().casefold()
+
+    def match(name: Label) -> Label:
+        close = {label for label in known if key(label) == key(name)}
+        return close.pop() if len(close) == 1 else name
+
+    exact = set(map(str, known))
+    return find_labels([n if str(n) in exact else match(n) for n in wanted], known, role)
+
+
+def resolve_roles(
+    roles: Roles, units: Sequence[Label], columns: Sequence[Label], headers: bool = False
+) -> Roles:
+    """Match every name to the data, and refuse a unit that has two roles.
+
+    Column names match in any letter case, and so do units that are a wide table's `headers`.
+    """
+    find = find_headers if headers else find_labels
+    (treated,) = find([roles.treated], units, "treated unit")
+    donors = () if roles.auto_donors else find(as_labels(roles.donors), units, "donor")
     if not donors and not roles.auto_donors:
         raise PanelError('There are no donors. Name at least one, or pass donors="auto".')
-    proxies = find_labels(as_labels(roles.proxies), units, "proxy")
+    proxies = find(as_labels(roles.proxies), units, "proxy")
     _refuse_repeats({"the treated unit": (treated,), "a donor": donors, "a proxy": proxies})
 
-    covariates = find_labels(as_labels(roles.covariates), columns, "covariate column")
+    covariates = find_headers(as_labels(roles.covariates), columns, "covariate column")
     series = tuple(_find_series(item, units, columns) for item in as_labels(roles.proxy_series))
     _refuse_repeats({"a covariate": covariates, "a proxy series": series})
     return replace(
@@ -106,10 +127,10 @@ def resolve_roles(roles: Roles, units: Sequence[Label], columns: Sequence[Label]
 
 def _find_series(item: Any, units: Sequence[Label], columns: Sequence[Label]) -> Any:
     if not isinstance(item, tuple | list):
-        return find_labels([item], columns, "proxy column")[0]
+        return find_headers([item], columns, "proxy column")[0]
     if len(item) != 2:
         raise PanelError(f"proxy_series takes column names or (unit, column) pairs, not {item!r}.")
-    return find_labels(item[:1], units, "unit") + find_labels(item[1:], columns, "proxy column")
+    return find_labels(item[:1], units, "unit") + find_headers(item[1:], columns, "proxy column")
 
 
 def _refuse_repeats(groups: dict[str, tuple[Label, ...]]) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from freq_psc._data.roles import Roles, find_labels, plain, resolve_roles
-from freq_psc._data.timeline import parse_times, period_text
+from freq_psc._data.roles import Roles, find_headers, plain, resolve_roles
+from freq_psc._data.timeline import header_period, parse_times, period_text
 from freq_psc._errors import PanelError, listing
 from freq_psc._types import Array, IntArray, Label
 
@@ -63,7 +63,7 @@ def read_long(
     if any(name in frame.index.names and name not in frame.columns for name in (unit, time)):
         frame = frame.reset_index()
     names = list(frame.columns)
-    unit, time, outcome = keys = find_labels([unit, time, outcome], names, "column")
+    unit, time, outcome = keys = find_headers([unit, time, outcome], names, "column")
     if len(set(keys)) < 3:
         raise PanelError(f"unit, time and outcome must be three columns, not {listing(keys)}.")
     labels = _column(frame, unit)
@@ -103,7 +103,7 @@ def read_wide(
     known = list(dict.fromkeys(plain(label) for label in frame.columns))
     if outcome in extra:
         raise PanelError(f"{outcome!r} names both the outcome and another series. Rename one.")
-    roles = resolve_roles(roles, known, list(extra))
+    roles = resolve_roles(roles, known, list(extra), headers=True)
     units = roles.units(known)
     _check_size(len(frame), len(units))
     source = Source(frame.index, tuple(units), outcome, {}, {})
@@ -117,6 +117,28 @@ def read_wide(
         cells = part.reindex(index=frame.index, columns=units).to_numpy().ravel()
         _store(source, name, pd.Series(cells), rows, where)
     return source, roles
+
+
+def periods_down(table: Any, unit: Label) -> pd.DataFrame:
+    """Turn a table with a row for each unit and a column for each period on its side.
+
+    Other columns before or after the periods, such as a country's code, are left out.
+    """
+    frame = as_frame(table)
+    if unit in frame.index.names and unit not in frame.columns:
+        frame = frame.reset_index()
+    frame = frame.set_index(find_headers([unit], list(frame.columns), "column")[0])
+    periods = [header_period(label) for label in frame.columns]
+    found = [j for j, period in enumerate(periods) if period is not None]
+    if not found:
+        raise PanelError(
+            f"No header names a period: they are {listing(frame.columns)}. For a table with a row "
+            "for each unit and period, name its time and outcome columns."
+        )
+    inside = slice(found[0], found[-1] + 1)
+    if odd := [frame.columns[j] for j in range(found[0], found[-1]) if periods[j] is None]:
+        raise PanelError(f"The column {listing(odd)} lies among the periods. Rename or drop it.")
+    return frame.iloc[:, inside].T.set_axis(pd.Index(periods[inside], name="time"))
 
 
 def narrowed(source: Source, units: list[Label]) -> Source:
@@ -140,10 +162,11 @@ def narrowed(source: Source, units: list[Label]) -> Source:
 def _time_indexed(table: Any, time: Label) -> pd.DataFrame:
     frame = as_frame(table)
     if time is not None:
-        frame = frame.set_index(find_labels([time], list(frame.columns), "column")[0])
+        frame = frame.set_index(find_headers([time], list(frame.columns), "column")[0])
     elif not isinstance(table, pd.DataFrame):
         raise PanelError("A Polars or Arrow table has no index. Name its time column with time=.")
-    index = parse_times(frame.index, "the index").rename(frame.index.name or "time")
+    place = "the index" if time is None else f"column {time!r}"
+    index = parse_times(frame.index, place).rename(frame.index.name or "time")
     if index.has_duplicates:
         twice = listing(period_text(period) for period in index[index.duplicated()])
         raise PanelError(f"The period {twice} appears more than once. Keep one row for each.")

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import numbers
+import re
 from typing import Any
 
 import numpy as np
@@ -44,10 +45,23 @@ def _parse_unique(index: pd.Index, name: str) -> pd.Index:
             return pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601"))
         return parse_times(pd.to_numeric(text), name)
     except (ValueError, TypeError):
+        odd = index[~text.str.fullmatch(r"[-+]?[\d.]+|\d{4}-?[Qq][1-4]|\d{4}-\d.*")]
         raise PanelError(
-            f"The time in {name} holds {listing(index, 3)}, which are not all numbers, ISO dates "
-            "or quarters. Convert them with pandas.to_datetime, or read the file with read_table."
+            f"The time in {name} holds {listing(odd if len(odd) else index, 3)}, but needs all "
+            "numbers, all ISO dates or all quarters. Correct or drop those rows. For dates in "
+            "another spelling, use pandas.to_datetime, or read_table and its date_format."
         ) from None
+
+
+def header_period(label: Any) -> Any:
+    """Return the period in a header such as 1990, "X1990" or "1990 [YR1990]", or None."""
+    if isinstance(label, str):
+        year = re.fullmatch(r"\D*?(\d{4})(?: ?\[YR\d{4}\])?", label.strip())
+        label = year[1] if year else label
+    try:
+        return parse_times([label], "a header")[0]
+    except PanelError:
+        return None
 
 
 def time_steps(time: pd.Index) -> IntArray:

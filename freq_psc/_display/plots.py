@@ -76,7 +76,7 @@ def time_axis(ax: Axes, time: pd.Index) -> Any:
     return time.to_numpy()
 
 
-def band(ax: Axes, x: Any, lower: Any, upper: Any, alpha: float, label: str | None = None) -> None:
+def band(ax: Axes, x: Any, lower: Any, upper: Any, alpha: float, label: str = "") -> None:
     """Shade an interval over time; a single period gets a bar."""
     if len(x) == 1:
         ax.vlines(x, lower, upper, color=BLUE, alpha=alpha, linewidth=10, label=label)
@@ -137,10 +137,8 @@ def forest_plot(ax: Axes, tables: Mapping[str, pd.DataFrame], title: str) -> Non
         colour = PALETTE[k % len(PALETTE)]
         ax.hlines(y, table["lower"], table["upper"], color=colour)
         ax.plot(table["mean"], y, "os"[k % 2], color=colour, markersize=4, label=literal(name))
-    shown = range(0, len(table), -(-len(table) // MAX_ROW_LABELS))
-    size = "small" if len(table) > 12 else "medium"
-    ax.set_yticks(shown, [literal(table.index[i]) for i in shown], fontsize=size)
-    ax.set(ylim=(len(table) - 0.5, -0.5), title=title)
+    label_rows(ax, table.index)
+    ax.set_title(title)
     ax.axvline(0, color=GREY, linewidth=0.8)
     if len(tables) > 1:
         ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
@@ -164,3 +162,12 @@ def pooled_plot(
     forest_plot(ax, tables, "Average effect by unit, 95% intervals")
     highlight_rows(ax, top, list(range(len(top))))
     return ax
+
+
+def label_rows(ax: Axes, labels: pd.Index) -> None:
+    """Name the rows from the top down, skipping some where there are too many to read."""
+    shown = range(0, len(labels), -(-len(labels) // MAX_ROW_LABELS))
+    size = "small" if len(labels) > 12 else "medium"
+    names = [literal(labels[i]) for i in shown]
+    ax.set_yticks(shown, [n if len(n) <= 45 else n[:43] + "…" for n in names], fontsize=size)
+    ax.set_ylim(len(labels) - 0.5, -0.5)

@@ -48,7 +48,7 @@ def trend_misfit(
 
     Both sides are quasi-differenced by `rho`, the pre periods' autocorrelation.
     """
-    cubic = np.vander((steps - steps.mean()) / max(np.ptp(steps), 1), 4)
+    cubic = np.vander((steps - steps.mean()) / max(int(np.ptp(steps)), 1), 4)
     decay = np.r_[0, max(rho, 0.0) ** np.diff(steps)][:, None]
     columns = np.column_stack([residuals, cubic, basis])
     columns = (columns - decay * np.roll(columns, 1, axis=0)) / np.sqrt(1 - decay**2)

@@ -164,9 +164,9 @@ def run_placebos(
     actual: Any,
     refit: Refit,
     cases: Cases,
-    level: float,
-    n_jobs: int | None,
-    progressbar: bool,
+    level: float = 0.95,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
 ) -> Placebos:
     """Refit each case with `refit`, which returns a GMM fit or a posterior."""
     check_level(level)

@@ -11,7 +11,7 @@ from freq_psc._data.panel import Panel, build_panel
 from freq_psc._data.roles import Roles
 from freq_psc._data.source import Source
 from freq_psc._errors import PanelError, check_choice, check_count
-from freq_psc._types import Array
+from freq_psc._types import Array, BoolArray, IntArray
 
 _EFFECTS = {"linear": 2.0, "trend": 1.0, "poisson": -2.0, "binary": 0.2}
 
@@ -115,7 +115,7 @@ def simulate(
     return Simulation(build_panel(source, roles), float(att), np.ones(factors), trend, options)
 
 
-def _continuous(rng: np.random.Generator, time: Array, factors: int, ar: float) -> Array:
+def _continuous(rng: np.random.Generator, time: IntArray, factors: int, ar: float) -> Array:
     latent = np.log(time)[:, None] + rng.standard_normal((len(time), factors))
     noise = rng.standard_normal((len(time), 1 + 2 * factors))
     if ar:
@@ -126,14 +126,14 @@ def _continuous(rng: np.random.Generator, time: Array, factors: int, ar: float) 
     return np.column_stack([latent.sum(axis=1), latent, latent]) + noise
 
 
-def _counts(rng: np.random.Generator, post: Array, factors: int, effect: float) -> Array:
+def _counts(rng: np.random.Generator, post: BoolArray, factors: int, effect: float) -> Array:
     latent = rng.uniform(size=(len(post), factors))
     control = latent / (np.e - 1)  # so that E exp(W) = exp(latent)
     means = np.column_stack([np.exp(latent.sum(axis=1) + effect * post), control, control])
     return rng.poisson(means).astype(float)
 
 
-def _binary(rng: np.random.Generator, post: Array, factors: int, effect: float) -> Array:
+def _binary(rng: np.random.Generator, post: BoolArray, factors: int, effect: float) -> Array:
     """The outcome follows an unseen copy of the donors, so the logit bridge holds exactly."""
     if abs(effect) > 0.5:
         raise PanelError(f"A binary effect must lie between -0.5 and 0.5, not {effect:g}.")

@@ -1,0 +1,54 @@
+"""Results as JSON, and figures as files."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_psc._storage.atomic import replacing
+from freq_psc._data.timeline import period_text
+
+
+def common_fields(result: Any, level: float) -> dict[str, Any]:
+    """Return what a GMM fit and a posterior both report."""
+    panel, (low, high) = result.panel, result.interval(level)
+    return {
+        "att": result.att,
+        "att_se": result.att_se,
+        "level": level,
+        "interval": [low, high],
+        "weights": result.weights,
+        "trend": result.trend,
+        "treated": panel.treated,
+        "start": period_text(panel.start),
+        "donors": panel.donors,
+        "proxies": panel.proxies,
+        "n_pre": panel.n_pre,
+        "n_post": panel.n_post,
+        "notes": result.notes,
+    }
+
+
+def as_json(fields: dict[str, Any]) -> str:
+    """Write strict JSON, with null for what is not finite."""
+    return json.dumps(_plain(fields), indent=2, allow_nan=False, default=str)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        return {str(label): _plain(row) for label, row in value.iterrows()}
+    if isinstance(value, dict | pd.Series):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_figure(result: Any, path: Path, level: float) -> None:
+    """Write a fit's full figure."""
+    with replacing(path) as temporary:
+        result.plot(level=level).savefig(temporary, dpi=120, format=Path(path).suffix[1:].lower())

@@ -1,0 +1,54 @@
+"""From the text of a flag to the value of a Python option."""
+
+import csv
+from argparse import ArgumentTypeError
+from collections.abc import Callable
+from typing import Any
+
+from bayes_psc._priors import families
+from freq_psc._errors import PanelError
+from freq_psc._model.bridges import Sieve
+from freq_psc._model.trends import Polynomial, Seasonal, Spline
+
+PRIORS = {
+    "normal": families.Normal,
+    "flat": families.Flat,
+    "sum-to-one": families.SumToOne,
+    "dirichlet": families.Dirichlet,
+    "horseshoe": families.Horseshoe,
+    "random-walk": families.RandomWalk,
+}
+TRENDS = {"polynomial": Polynomial, "spline": Spline, "seasonal": Seasonal}
+BRIDGES = {"series": Sieve}
+
+
+def names(text: str) -> list[str]:
+    """Split at commas. A name with a comma of its own goes in double quotes."""
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), []) if name]
+
+
+def numbers(text: str) -> list[Any]:
+    """Read numbers between commas, keeping whole ones whole."""
+    values = [float(part) for part in text.split(",") if part]
+    return [int(value) if value.is_integer() else value for value in values]
+
+
+def components(text: str) -> int | str | None:
+    return {"auto": "auto", "none": None}[text] if text in ("auto", "none") else int(text)
+
+
+def built(kinds: dict[str, Any], plain: bool) -> Callable[[str], Any]:
+    """Read "name:1,2" as ``kinds[name](1, 2)``. With `plain`, a bare name stays text."""
+
+    def option(text: str) -> Any:
+        name, colon, arguments = text.partition(":")
+        if plain and not colon:
+            return text
+        if name not in kinds:
+            raise ArgumentTypeError(f"{name!r} is not one of {', '.join(kinds)}")
+        try:
+            return kinds[name](*numbers(arguments))
+        except PanelError as error:
+            raise ArgumentTypeError(str(error)) from None
+
+    return option

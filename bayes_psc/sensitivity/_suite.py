@@ -1,0 +1,64 @@
+"""Every analysis in one call."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from bayes_psc._results.posterior import Posterior, check_posterior
+from bayes_psc.sensitivity._placebo import placebo_in_space, placebo_in_time
+from bayes_psc.sensitivity._power import power
+from bayes_psc.sensitivity._priors import contraction, power_scaling, prior_sweep
+from bayes_psc.sensitivity._specification import specification_curve
+from bayes_psc.sensitivity._violation import drift, proxy_violation, spillover
+from freq_psc._display.summary import Summary, Tabular
+from freq_psc._errors import check_level
+from freq_psc._studies.parallel import attempt
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Suite(Tabular):
+    """Each analysis in `results` under its function's name, or its reason in `failures`."""
+
+    results: dict[str, Any]
+    failures: dict[str, str]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each analysis's `finding`."""
+        findings = {name: result.finding for name, result in self.results.items()}
+        findings |= {name: f"Not run: {reason}" for name, reason in self.failures.items()}
+        return pd.Series(findings, name="finding").rename_axis("analysis").to_frame()
+
+    def _summary(self) -> Summary:
+        return Summary("Sensitivity", {}, self.table)
+
+    def __repr__(self) -> str:
+        notes = tuple(f"{name}: {finding}" for name, finding in self.table["finding"].items())
+        return str(Summary("Sensitivity", {}, None, notes))
+
+
+def suite(
+    post: Posterior, *, level: float = 0.95, n_jobs: int | None = None, progressbar: bool = True
+) -> Suite:
+    """Run every analysis with its defaults."""
+    check_posterior(post)
+    check_level(level)
+    sweeps: list[Any] = [
+        proxy_violation, spillover, drift, specification_curve, placebo_in_time, placebo_in_space,
+        prior_sweep,
+    ]  # fmt: skip
+    tasks = [
+        partial(run, post, level=level, n_jobs=n_jobs, progressbar=progressbar) for run in sweeps
+    ]
+    tasks += [
+        partial(contraction, post),
+        partial(power_scaling, post),
+        partial(power, post, level=level),
+    ]
+    outcomes = {task.func.__name__: attempt(task) for task in tasks}
+    return Suite(
+        {name: one.value for name, one in outcomes.items() if not one.error},
+        {name: one.error for name, one in outcomes.items() if one.error},
+    )
