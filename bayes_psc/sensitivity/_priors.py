@@ -120,10 +120,11 @@ def contraction(post: Posterior) -> ByParameter:
     table = pd.DataFrame({"prior_width": before, "posterior_width": after}, post._names)
     table["contraction"] = 1 - (table["posterior_width"] / table["prior_width"]) ** 2
     low = table.index[table["contraction"] < LOW_CONTRACTION]
+    least = min(np.floor(100 * table["contraction"].min()), 99)
     finding = (
         f"The data do little to narrow the prior of {listing(low)}, so the prior decides much."
         if len(low)
-        else f"The data remove at least {table['contraction'].min():.0%} of every prior variance."
+        else f"The data remove at least {least:.0f}% of every prior variance."
     )
     title = "Prior-to-posterior contraction"
     return ByParameter(title, table, finding, ("contraction",), LOW_CONTRACTION)

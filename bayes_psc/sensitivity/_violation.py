@@ -41,7 +41,7 @@ class ViolationCurve(Analysis):
         ax, table = plots.new_axes(ax), self.table
         plots.band(ax, table["scale"], table["lower"], table["upper"], 0.25, "Posterior interval")
         ax.plot(table["scale"], table["att"], "o-", color=plots.BLUE, markersize=3)
-        for end, label in (("worst_lower", "Worst case"), ("worst_upper", None)):
+        for end, label in (("worst_lower", "Worst case within the scale"), ("worst_upper", None)):
             ax.plot(table["scale"], table[end], "--", color=plots.GREY, label=label)
         if math.isfinite(self.tipping_point):
             ax.axvline(self.tipping_point, color=plots.ORANGE, label="Tipping point")

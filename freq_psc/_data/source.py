@@ -1,5 +1,6 @@
 """Long and wide frames, reshaped to period-by-unit matrices."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,10 +10,11 @@ import pandas as pd
 
 from freq_psc._data.roles import Roles, find_headers, plain, resolve_roles
 from freq_psc._data.timeline import header_period, parse_times, period_text
-from freq_psc._errors import PanelError, listing
+from freq_psc._errors import DataWarning, PanelError, listing, warn
 from freq_psc._types import Array, IntArray, Label
 
 MAX_CELLS = 50_000_000
+_WORDS = re.compile(r"\W*[^\W\d]{2}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,11 @@ def read_wide(
     if outcome in extra:
         raise PanelError(f"{outcome!r} names both the outcome and another series. Rename one.")
     roles = resolve_roles(roles, known, list(extra), headers=True)
-    units = roles.units(known)
+    named = {roles.treated, *(() if roles.auto_donors else roles.donors), *(roles.proxies or ())}
+    remarks = [label for label in _remarks(frame) if label in set(roles.units(known)) - named]
+    if remarks:
+        warn(f"Left out the column {listing(remarks)}, which holds no numbers.", DataWarning)
+    units = roles.units([label for label in known if label not in remarks])
     _check_size(len(frame), len(units))
     source = Source(frame.index, tuple(units), outcome, {}, {})
     rows, where = np.divmod(np.arange(len(frame) * len(units)), len(units))
@@ -157,6 +163,19 @@ def narrowed(source: Source, units: list[Label]) -> Source:
             if i in moved
         },
     )
+
+
+def _remarks(frame: pd.DataFrame) -> list[Label]:
+    """Name the columns that cannot be units: those of words alone, and unnamed empty ones."""
+    found = []
+    for label, column in frame.items():
+        cells = column.dropna()
+        if cells.empty:
+            remark = re.fullmatch(r"column \d+|Unnamed: \d+", str(label)) is not None
+        else:
+            remark = cells.dtype.kind == "O" and all(_WORDS.match(str(cell)) for cell in cells)
+        found += [label] * remark
+    return found
 
 
 def _time_indexed(table: Any, time: Label) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Numbers as people write them: either decimal mark, grouped digits, currencies, percentages."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 MISSING = frozenset(
@@ -28,6 +29,7 @@ def parse_number(text: str, decimal: str) -> int | float | None:
     """Read a number under the given decimal mark, or return None."""
     if _PLAIN.fullmatch(text):
         return int(text)
+    text = re.sub("[\uff01-\uff5e]+", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
     text = _CURRENCY.sub("", text).replace("\u2212", "-").replace("\u2013", "-").strip()
     if negative := re.fullmatch(r"\((.+)\)|([^-]+)-", text):
         text = "-" + (negative[1] or negative[2]).strip()
