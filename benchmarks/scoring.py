@@ -29,12 +29,14 @@ def errors(result: Any, truth: float) -> dict[str, float]:
     return row | {"truth": truth}
 
 
-def three_ways(panel: freq_psc.Panel, truth: float, seed: int, **gmm: Any) -> list[dict[str, Any]]:
+def three_ways(
+    panel: freq_psc.Panel, truth: float, seed: int, **model: Any
+) -> list[dict[str, Any]]:
     """Fit the paper's GMM with HC and HAC errors, and the default posterior."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", freq_psc.PSCWarning)
-        fits = [freq_psc.fit(panel, cov=cov, **gmm) for cov in ("hc", "hac")]
-        results = zip(METHODS, [*fits, posterior(panel, seed)], strict=True)
+        fits = [freq_psc.fit(panel, cov=cov, **model) for cov in ("hc", "hac")]
+        results = zip(METHODS, [*fits, posterior(panel, seed, **model)], strict=True)
         return [{"method": name} | errors(result, truth) for name, result in results]
 
 

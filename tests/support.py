@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import binom
 
+import bayes_psc
 from freq_psc import Panel
 
 REFERENCE = Path(__file__).parent / "reference"
@@ -69,3 +71,54 @@ def to_long(frame):
     return (
         frame.rename_axis("time").reset_index().melt("time", var_name="unit", value_name="outcome")
     )
+
+
+def exact(panel, **options):
+    return bayes_psc.fit(panel, **{"sampler": "exact", "seed": 1} | options)
+
+
+def nuts(panel, **options):
+    return bayes_psc.fit(panel, **{"seed": 1, "progressbar": False} | options)
+
+
+def draws(post, name="att"):
+    """A variable's draws, with the chains stacked."""
+    values = post.idata["posterior"][name].values
+    return values.reshape(-1, *values.shape[2:])
+
+
+def covers(result, truth, level=0.95):
+    low, high = result.interval(level)
+    return low <= truth <= high
+
+
+def assert_rate(hits, low, high=1.0):
+    """Fail if a rate within [low, high] would give so few or so many hits once in 1,000."""
+    count, total = int(np.sum(hits)), len(hits)
+    assert binom.ppf(0.001, total, low) <= count <= binom.isf(0.001, total, high), (count, total)
+
+
+def assert_same_distribution(values, reference, effective, weights=None):
+    """Compare the mass under the reference's quantiles, to 4.5 Monte Carlo errors."""
+    shares = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+    weights = np.ones(len(reference)) if weights is None else weights
+    cuts = np.quantile(reference, shares, weights=weights, method="inverted_cdf")
+    size = weights.sum() ** 2 / (weights @ weights)
+    error = np.sqrt(shares * (1 - shares) * (1 / effective + 1 / size))
+    np.testing.assert_array_less(np.abs((values[:, None] <= cuts).mean(0) - shares), 4.5 * error)
+
+
+def effective_draws(post):
+    return post.summary()[["ess_bulk", "ess_tail"]].min().min()
+
+
+def staggered_table(seed=0, effects=(2.0, 2.0, 2.0), n=80):
+    """Treated units t0, t1, ... that share the donors w1 and w2. Returns a table and starts."""
+    frame = factor_frame(seed, n, 0, effect=0).drop(columns="y")
+    rng = np.random.default_rng([seed, 1])
+    factors = 5 + 2 * np.random.default_rng(seed).standard_normal((n, 2))
+    starts = {f"t{k}": 55 + 3 * (k % 4) for k in range(len(effects))}
+    for (name, start), effect in zip(starts.items(), effects, strict=True):
+        signal = factors @ [0.6, 0.4] + effect * (frame.index >= start)
+        frame[name] = signal + 0.3 * rng.standard_normal(n)
+    return to_long(frame), starts

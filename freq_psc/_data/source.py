@@ -14,6 +14,7 @@ from freq_psc._errors import DataWarning, PanelError, listing, warn
 from freq_psc._types import Array, IntArray, Label
 
 MAX_CELLS = 50_000_000
+_UNNAMED = re.compile(r"column \d+|Unnamed: \d+")
 _WORDS = re.compile(r"\W*[^\W\d]{2}")
 
 
@@ -107,7 +108,8 @@ def read_wide(
         raise PanelError(f"{outcome!r} names both the outcome and another series. Rename one.")
     roles = resolve_roles(roles, known, list(extra), headers=True)
     named = {roles.treated, *(() if roles.auto_donors else roles.donors), *(roles.proxies or ())}
-    remarks = [label for label in _remarks(frame) if label in set(roles.units(known)) - named]
+    implied = set(roles.units(known)) - named
+    remarks = [label for label in _remarks(frame) if label in implied]
     if remarks:
         warn(f"Left out the column {listing(remarks)}, which holds no numbers.", DataWarning)
     units = roles.units([label for label in known if label not in remarks])
@@ -168,13 +170,12 @@ def narrowed(source: Source, units: list[Label]) -> Source:
 def _remarks(frame: pd.DataFrame) -> list[Label]:
     """Name the columns that cannot be units: those of words alone, and unnamed empty ones."""
     found = []
-    for label, column in frame.items():
-        cells = column.dropna()
-        if cells.empty:
-            remark = re.fullmatch(r"column \d+|Unnamed: \d+", str(label)) is not None
-        else:
-            remark = cells.dtype.kind == "O" and all(_WORDS.match(str(cell)) for cell in cells)
-        found += [label] * remark
+    for j, (label, dtype) in enumerate(frame.dtypes.items()):
+        unnamed = _UNNAMED.fullmatch(str(label))
+        if unnamed or dtype.kind == "O":
+            cells = frame.iloc[:, j].dropna()
+            if (unnamed or len(cells)) and all(_WORDS.match(str(cell)) for cell in cells):
+                found.append(label)
     return found
 
 

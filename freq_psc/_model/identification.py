@@ -15,17 +15,17 @@ SHIFT_TEST_SIZE = 0.001
 
 def check_counts(panel: Panel, n_weights: int, n_terms: int, n_free: int, periods: int) -> None:
     """Refuse a design with too few proxies or periods for its unknowns."""
-    if n_terms < n_weights:
-        raise PanelError(
-            f"There are fewer proxies ({n_terms}) than donor weights ({n_weights}), so the weights "
-            "are not identified. Move units from donors to proxies, raise proxy_components, or "
-            "ask for a minimum-norm solution with bridge=Sieve(degree=1)."
-        )
     if periods <= n_free:
         raise PanelError(
             f"{periods} pre periods cannot determine {n_free} coefficients (for "
             f"{len(panel.donors)} donors, and any intercept or covariates) and leave a residual. "
             "Use fewer donors or covariates, or a longer pre period."
+        )
+    if n_terms < n_weights:
+        raise PanelError(
+            f"There are fewer proxies ({n_terms}) than donor weights ({n_weights}), so the weights "
+            "are not identified. Move units from donors to proxies, raise proxy_components, or "
+            "ask for a minimum-norm solution with bridge=Sieve(degree=1)."
         )
 
 

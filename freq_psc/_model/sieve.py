@@ -47,9 +47,11 @@ def exact_null_space(features: Array, instruments: Array) -> Array:
     """Return the coefficient directions that change no moment, shape (features, count)."""
     sizes = column_sizes(features)
     projected = span(instruments).T @ (features / sizes)
-    _, values, right = np.linalg.svd(projected)
-    null = right[int(np.sum(values > EXACT_DEFICIENCY * values[0])) :].T / sizes[:, None]
-    return np.linalg.qr(null)[0] if null.size else null
+    values = np.linalg.svd(projected, compute_uv=False)
+    rank = int(np.sum(values > EXACT_DEFICIENCY * values[0]))
+    if rank == len(sizes):
+        return np.zeros((rank, 0))
+    return np.linalg.qr(np.linalg.svd(projected)[2][rank:].T / sizes[:, None])[0]
 
 
 def weak_null_space(terms: Array, instruments: Array, controls: Array, rank: int | None) -> Array:

@@ -17,7 +17,7 @@ from freq_psc._gmm.result import critical_value
 from freq_psc._gmm.simplex import check_simplex, simplex_weights
 from freq_psc._inference.conformal import conformal, conformal_average
 from freq_psc._model.design import build_design
-from freq_psc._model.linalg import left_inverse, rms, span
+from freq_psc._model.linalg import rms, whitener
 from freq_psc._model.options import make_options
 from freq_psc._studies.parallel import attempt
 from freq_psc._types import Array, Label
@@ -129,12 +129,13 @@ def _least_squares(
     features = np.hstack([controls, covariates])
     matrix = np.column_stack([features, panel.post]) if method == "ols" else features[~panel.post]
     rows, count = matrix.shape
-    if rows <= count or span(matrix).shape[1] < count:
+    root = whitener(matrix)
+    if rows <= count or root.shape[1] < count:
         raise PanelError(
             f"OLS cannot fit {count} coefficients to {rows} periods: there are too many controls, "
             'or they are collinear. Pass controls="donors".'
         )
-    inverse = left_inverse(matrix)
+    inverse = root @ (matrix @ root).T
     beta = inverse @ panel.y[:rows]
     sigma = np.linalg.norm(panel.y[:rows] - matrix @ beta) / math.sqrt(rows - count)
     k = features.shape[1]

@@ -1,0 +1,172 @@
+"""The sensitivity analyses, against closed forms and simulated violations."""
+
+import numpy as np
+import pytest
+from scipy.special import ndtri
+from support import assert_rate, covers, exact, factor_frame, factor_panel, wide_panel
+
+import freq_psc
+from bayes_psc import Drift, Normal, Priors, ProxyViolation, Spillover, sensitivity
+from bayes_psc._priors.violations import own_noise
+from freq_psc import PanelError
+
+CURVES = [sensitivity.proxy_violation, sensitivity.spillover, sensitivity.drift]
+
+
+@pytest.mark.parametrize("curve", CURVES)
+def test_a_curve_starts_at_the_base_posterior_and_widens(post, curve):
+    table = curve(post, progressbar=False).table
+    assert table.loc[0, ["scale", "att", "lower", "upper"]].tolist() == [
+        0,
+        post.att,
+        *post.interval(),
+    ]
+    assert table["scale"].is_monotonic_increasing
+    assert table["worst_upper"].is_monotonic_increasing
+    assert table["worst_lower"].iloc[-1] < table["lower"].iloc[0]
+
+
+def shifted_frame(seed=0, n_pre=200):
+    """The factors rise at the start, so that biased weights bias the effect."""
+    frame = factor_frame(seed, n_pre, 50)
+    frame.iloc[n_pre:] += np.array([0.6, 1, 0, 1, 0, 1, 0]) * 12
+    return frame
+
+
+def gaussian_case():
+    """Return a Gaussian posterior, and each violation's bias in att for a unit departure."""
+    panel = wide_panel(shifted_frame(), 201)
+    post = exact(panel, noise="hc", priors="flat", trend="constant", draws=10_000)
+    gmm, z, w = post.gmm, panel.Z[:200], panel.W[:200]
+    first_stage = np.linalg.lstsq(z, w)[0]
+    response = panel.W[200:].mean(0) @ np.linalg.solve(first_stage.T @ z.T @ w / 200, first_stage.T)
+    sizes = own_noise(gmm, [0, 1, 2, 3]) * np.sqrt(np.mean(gmm.residuals.iloc[:200] ** 2))
+    return post, {
+        ProxyViolation: response * sizes,
+        Spillover: gmm.weights.to_numpy() * gmm.att,
+        Drift: np.array([np.mean(gmm.counterfactual.iloc[200:] * np.arange(1, 51) / 50)]),
+    }
+
+
+@pytest.mark.parametrize(
+    ("curve", "kind"), list(zip(CURVES, [ProxyViolation, Spillover, Drift], strict=True))
+)
+def test_the_gaussian_closed_form(curve, kind):
+    post, biases = gaussian_case()
+    gmm, bias = post.gmm, biases[kind]
+    found = curve(post, [0.5, 5], progressbar=False)
+    row, sd = found.table.iloc[1], np.hypot(gmm.att_se, 0.5 * np.linalg.norm(bias))
+    expected = gmm.att + ndtri([0.025, 0.975]) * sd
+    error = 2.7 / np.sqrt(40_000)  # of a normal's 2.5% quantile, in standard deviations
+    np.testing.assert_allclose([row["lower"], row["upper"]], expected, atol=4 * error * sd)
+    assert row["worst_upper"] == pytest.approx(post.interval()[1] + 0.5 * np.abs(bias).sum())
+    tipping = np.sqrt((gmm.att / 1.96) ** 2 - gmm.att_se**2) / np.linalg.norm(bias)
+    assert found.tipping_point == pytest.approx(tipping, rel=4 * error / 1.96)
+
+
+def test_the_size_of_a_proxys_own_noise_is_estimated():
+    gmm = freq_psc.fit(factor_panel(n_pre=2000, n_proxies=40))
+    np.testing.assert_allclose(own_noise(gmm, [0, 1]), 0.5, rtol=0.08)
+
+
+def test_naming_proxies_limits_the_violation(post):
+    one, every = (
+        sensitivity.proxy_violation(post, [1], proxies=named, progressbar=False).table
+        for named in (["z1"], None)
+    )
+    assert one.at[0, "upper"] < one.at[1, "worst_upper"] < every.at[1, "worst_upper"]
+    with pytest.raises(PanelError, match="Did you mean 'z1'"):
+        sensitivity.proxy_violation(post, proxies=["zz1"])
+
+
+def test_the_matching_scale_restores_coverage_under_contamination():
+    base, widened = [], []
+    for seed in range(100):
+        frame = shifted_frame(seed)
+        frame[["y", "z1"]] += np.random.default_rng([seed, 1]).standard_normal((250, 1))
+        correlation = 1 / np.sqrt((1 + 0.25) * (1 + 0.25 * 1.52))
+        post = exact(wide_panel(frame, 201, proxies=["z1", "z2", "z4"]), draws=250)
+        priors = Priors(violation=ProxyViolation(correlation, ["z1"]))
+        base.append(covers(post, 2))
+        widened.append(covers(post.refit(priors=priors), 2))
+    assert np.mean(base) < 0.5
+    assert np.mean(widened) >= 0.9
+
+
+def test_the_specification_curve_refits_each_change(post):
+    table = sensitivity.specification_curve(post, progressbar=False).table.set_index("change")
+    assert table.at["as fitted", "att"] == post.att
+    assert set(table["kind"]) == {
+        "base",
+        "donors",
+        "proxies",
+        "roles",
+        "window",
+        "noise",
+        "weighting",
+        "trend",
+    }
+    for change, other in {
+        "without z1": exact(post.panel.replace(proxies=["z2", "z3", "z4"])),
+        "w1 as a proxy": exact(post.panel.replace(donors=["w2"])),
+        "hc noise": exact(post.panel, noise="hc"),
+        "from 31": exact(post.panel.replace(begin=31)),
+    }.items():
+        assert table.at[change, "gmm_att"] == pytest.approx(other.gmm.att)
+        assert table.at[change, "lower"] == pytest.approx(
+            other.interval()[0], abs=0.2 * other.att_se
+        )
+
+
+def test_a_failed_refit_is_listed_with_its_reason():
+    found = sensitivity.specification_curve(
+        exact(factor_panel(n_proxies=2)), "proxies", progressbar=False
+    )
+    assert found.table["error"].iloc[1:].str.contains("fewer proxies").all()
+    assert "2 more could not be fitted" in found.finding
+
+
+@pytest.mark.parametrize("placebo", [sensitivity.placebo_in_time, sensitivity.placebo_in_space])
+def test_the_real_effect_never_enters_a_placebo(placebo):
+    small, large = (placebo(exact(factor_panel(effect=e)), progressbar=False) for e in (2, 2000))
+    assert small.table.equals(large.table)
+    assert small.coverage > 0.8
+
+
+def test_prior_diagnostics_tell_a_strong_prior_from_a_weak_one(panel, post):
+    strong = exact(panel, noise="hc", trend="constant", priors=Priors(trend=Normal(1.5, 0.1)))
+    assert sensitivity.power_scaling(strong).table.at["att", "diagnosis"] == "prior-data conflict"
+    assert not sensitivity.power_scaling(post).table["diagnosis"].any()
+    expected = 0.1**2 / (0.1**2 + strong.gmm.att_se**2)
+    found = sensitivity.contraction(strong).table.at["att", "contraction"]
+    assert found == pytest.approx(expected, abs=0.1)
+    assert sensitivity.contraction(post).table["contraction"].min() > 0.99
+    swept = sensitivity.prior_sweep(strong, {"flat": "flat"}, progressbar=False).table
+    assert swept["att"].tolist() == [strong.att, strong.refit(priors="flat").att]
+
+
+def test_power_uses_the_pre_periods_alone():
+    frame = factor_frame()
+    before = sensitivity.power(wide_panel(frame))
+    frame.iloc[60:] *= 7
+    assert sensitivity.power(wide_panel(frame)).table.equals(before.table)
+    assert before.table["power"].iloc[[0, 10]].tolist() == pytest.approx([0.05, 0.8])
+
+
+def test_the_minimum_detectable_effect_is_detected():
+    hits = []
+    for seed in range(100):
+        size = sensitivity.power(factor_panel(seed)).mde
+        hits.append(not covers(exact(factor_panel(seed, effect=size), draws=250), 0))
+    assert_rate(hits, 0.8, 0.95)
+
+
+def test_the_suite_gives_a_table_a_plot_and_a_finding_for_each_analysis(post):
+    found = sensitivity.suite(post, progressbar=False)
+    assert not found.failures
+    assert set(found.results) == set(sensitivity.__all__) - {"suite"}
+    for result in found.results.values():
+        assert len(result.table) > 1
+        assert result.plot().has_data()
+        assert result.finding.endswith(".")
+        assert ". " not in result.finding

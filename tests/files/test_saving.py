@@ -1,0 +1,156 @@
+"""Saved fits: round trips, earlier releases' files, interruptions and damage."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from support import exact, factor_frame, wide_panel
+
+import bayes_psc
+from bayes_psc import Flat, Normal, Priors, ProxyViolation, SumToOne, _compat, sensitivity
+from bayes_psc._results import paths
+from bayes_psc._storage import netcdf
+from freq_psc import PanelError, Seasonal, Sieve, Spline
+
+SAVED = Path(__file__).parent / "saved"
+
+
+@pytest.fixture
+def path(post, tmp_path):
+    post.save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def assert_whole(loaded, post):
+    for table in ("summary", "effects", "effect_path", "counterfactual_path"):
+        pd.testing.assert_frame_equal(getattr(loaded, table)(), getattr(post, table)())
+    assert str(loaded) == str(post)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"priors": "flat", "noise": "hac", "lags": 3, "trend": Spline(4), "intercept": True},
+        {
+            "priors": Priors(
+                SumToOne(0.3), {"linear": Flat()}, violation=ProxyViolation(0.2, ["z1"])
+            )
+        },
+        {"priors": Priors(Normal(pd.Series({"w2": 1.0}), np.ones(2))), "weighting": np.eye(4)},
+        {"trend": Seasonal(4), "period_weights": np.arange(20), "bridge": Sieve(1)},
+    ],
+)
+def test_a_loaded_fit_is_whole_and_refits_alike(options, tmp_path):
+    frame = factor_frame()
+    frame.iloc[4, 1] = np.nan
+    post = exact(wide_panel(frame, missing="locf", anticipation=2), draws=100, **options)
+    post.save(tmp_path / "fit.nc")
+    loaded = bayes_psc.load(tmp_path / "fit.nc")
+    assert_whole(loaded, post)
+    assert loaded.refit().att == post.att
+    assert loaded.panel.replace(anticipation=0).n_pre == 60
+
+
+def test_thinned_paths_are_saved(panel, tmp_path, monkeypatch):
+    monkeypatch.setattr(paths, "MAX_PATH_CELLS", 20_000)
+    post = exact(panel)
+    post.save(tmp_path / "fit.nc")
+    assert post.idata["predictions"]["effect"].sizes["draw"] < 100
+    assert_whole(bayes_psc.load(tmp_path / "fit.nc"), post)
+
+
+def test_arviz_opens_the_file(post, path):
+    opened = _compat.arviz().from_netcdf(path)
+    xr.testing.assert_equal(opened["posterior"]["weights"], post.idata["posterior"]["weights"])
+
+
+@pytest.mark.parametrize("name", ["format1-pymc5", "format1-pymc6"])
+def test_files_of_earlier_releases_open(name):
+    """Never rewrite these files. A new format adds its own."""
+    loaded = bayes_psc.load(SAVED / f"{name}.nc")
+    expected = json.loads((SAVED / "expected.json").read_text())[name]
+    found = [loaded.att, *loaded.interval(), loaded.gmm.att, loaded.counterfactual.iloc[-1]]
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+    assert loaded.options["priors"] == Priors(SumToOne(0.5), violation=bayes_psc.Drift(0.05))
+    assert loaded.panel.start == pd.Period("2005Q1")
+    assert list(loaded.weights.index) == ["São Paulo", "01001"]
+    assert loaded.idata["sample_stats"]["diverging"].shape == (2, 50)
+    assert len(sensitivity.drift(loaded, [0.1], progressbar=False).table.dropna()) == 2
+
+
+def test_a_users_function_is_asked_for_again(panel, tmp_path):
+    post = exact(panel, instruments=np.tanh)
+    post.save(tmp_path / "fit.nc")
+    loaded = bayes_psc.load(tmp_path / "fit.nc")
+    assert loaded.effects().equals(post.effects())
+    assert len(loaded.plot().axes) == 4
+    page = bayes_psc.report(loaded, tmp_path / "page.html", progressbar=False).read_text("utf-8")
+    assert "your own instruments" in page
+    with pytest.raises(PanelError, match=r"load\(path, instruments=\.\.\.\)"):
+        loaded.refit()
+    assert bayes_psc.load(tmp_path / "fit.nc", instruments=np.tanh).refit().att == post.att
+
+
+def test_an_interrupted_save_leaves_the_earlier_file(post, path, monkeypatch):
+    def interrupted(tree, target, **options):
+        Path(target).write_bytes(b"half a file")
+        raise KeyboardInterrupt
+
+    before = path.read_bytes()
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        post.save(path)
+    assert [file.read_bytes() for file in path.parent.iterdir()] == [before]
+
+
+def test_a_process_that_dies_while_saving_leaves_the_earlier_file(path):
+    code = (
+        "import os, sys, bayes_psc; post = bayes_psc.load(sys.argv[1]).refit(seed=9); "
+        "os.fsync = lambda file: os._exit(9); post.save(sys.argv[1])"
+    )
+    before = path.read_bytes()
+    assert subprocess.run([sys.executable, "-c", code, path], timeout=120).returncode == 9
+    assert path.read_bytes() == before
+
+
+def truncate(path):
+    path.write_bytes(path.read_bytes()[:-5000])
+
+
+def corrupt(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 0xFF
+    path.write_bytes(content)
+
+
+def renumber(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["bayes_psc_format"] = netcdf.FORMAT + 1
+
+
+def enlarge(path):
+    with path.open("r+b") as file:
+        file.truncate(netcdf.MAX_BYTES + 1)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (truncate, "truncated or damaged"),
+        (corrupt, "truncated or damaged"),
+        (renumber, "Upgrade bayes-psc"),
+        (enlarge, "too large"),
+        (lambda path: path.write_text("a,b\n1,2\n"), "no NetCDF-4 file"),
+        (lambda path: xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf"), "not written by"),
+    ],
+)
+def test_bad_files_get_a_clear_error(path, damage, message):
+    damage(path)
+    with pytest.raises(PanelError, match=message):
+        bayes_psc.load(path)
