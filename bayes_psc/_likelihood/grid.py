@@ -24,8 +24,8 @@ class NoisePrior:
     Attributes
     ----------
     ridge : float, optional
-        How far the weights may stray from equal shares where the noise is learned. None
-        learns it at the GMM solution.
+        How far the weights may stray from equal shares where the noise is learned, in such
+        shares. Uniform weights on the simplex give about 1. None learns it at the GMM solution.
     """
 
     white: float = 0.5
@@ -35,7 +35,7 @@ class NoisePrior:
     share: Masses = ((0.15, 0.2), (0.4, 0.5), (0.7, 1.0), (0.9, 2.0), (0.99, 3.0))
     kappa: Masses = ((1.0, 4.0), (2.0, 3.0), (4.0, 2.0), (8.0, 1.0))
     unseen: Masses = ((1.0, 1.0), (7.0, 1.0))
-    ridge: float | None = 0.6
+    ridge: float | None = 1.0
 
     @cached_property
     def points(self) -> Array:

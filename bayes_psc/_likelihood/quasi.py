@@ -133,7 +133,7 @@ def regularised_residuals(design: Design, solution: Solution, ridge: float | Non
     if ridge is None or k < 2 or design.options.bridge != "linear" or not design.form.linear:
         return solution.residuals
     contrasts = (np.eye(k) - 1 / k) / coefficient_scales(design, solution.theta)[:k]
-    contrasts *= np.sqrt(k) / ridge
+    contrasts *= k / ridge
     pull = solution.influence[:, :k] @ contrasts.T
     regressors = np.hstack([design.data.features, design.data.effects])
     response = regressors @ (solution.influence.T @ pull)

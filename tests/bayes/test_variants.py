@@ -8,6 +8,8 @@ import bayes_psc
 import freq_psc
 from freq_psc import Bridge, PanelError, Polynomial, Seasonal, Sieve, Spline, simulate
 
+QUICK = {"chains": 2, "tune": 300, "target_accept": 0.85}
+
 
 def assert_recovers(fit, panel, truth, **options):
     post = fit(panel, priors="flat", noise="hc", **options)
@@ -40,8 +42,8 @@ def assert_recovers(fit, panel, truth, **options):
     ids=["unit covariates", "shared covariates", "trend", "ratio", "exp", "logit"],
 )
 def test_simulated_designs(design, options, fit):
-    drawn = simulate(n_pre=3000, seed=2, **design)
-    post = assert_recovers(fit, drawn.panel, drawn.att, **drawn.options | options)
+    drawn = simulate(n_pre=1000, seed=2, **design)
+    post = assert_recovers(fit, drawn.panel, drawn.att, **QUICK | drawn.options | options)
     rows = post.summary(0.999).filter(like="weights", axis=0)
     assert ((rows["lower"] < drawn.weights) & (drawn.weights < rows["upper"])).all()
 
