@@ -80,6 +80,9 @@ def model_data(target: Target) -> dict[str, Array]:
     else:
         data["from_moments"] = -likelihood.standardiser.T @ solution.bread
         data["from_departures"] = -likelihood.standardiser.T @ plan.bias @ departures
+    if design.form.link != "linear":
+        data["from_residuals"] = (solution.influence @ likelihood.standardiser).T
+        data |= {"factor": likelihood.factor, "floor": 1e-12 * np.eye(mixture.rank)}
     data |= plan.arrays
     return {name: np.array(part, dtype=float, order="C") for name, part in data.items()}
 

@@ -48,6 +48,8 @@ def build_model(target: Target, arrays: dict[str, Array], coords: dict[str, Any]
         distances = data["precisions"] @ (errors[:, None] * errors[None]).ravel()
         terms = data["log_constants"] - data["dof"][1] / 2 * pt.log1p(distances / data["dof"][0])
         pm.Potential("proxy_moments", pt.logsumexp(terms))
+        if form.link != "linear":
+            pm.Potential("moment_jacobian", _log_jacobian(form, observed, theta, data))
 
         pm.Deterministic("att", data["averaging"] @ mc.effect_path(form, observed, theta, pt))
         for block, place in design.blocks.items():
@@ -56,6 +58,17 @@ def build_model(target: Target, arrays: dict[str, Array], coords: dict[str, Any]
             elif design.labels[block]:
                 pm.Deterministic(block, theta[place], dims=DIMENSIONS[block])
     return model
+
+
+def _log_jacobian(form: mc.Form, observed: mc.Arrays, theta: Any, data: dict[str, Any]) -> Any:
+    """Return log |det d(errors)/d(theta)|, which turns the errors' density into one for theta.
+
+    Where a link saturates, the moments stop moving. Without this term that plateau would hold
+    much of the posterior, and under flat priors all of it.
+    """
+    slopes = data["from_residuals"] @ mc.link_regressors(form, observed, theta, pt) @ data["factor"]
+    root = pt.linalg.cholesky(slopes.T @ slopes + data["floor"])
+    return pt.log(pt.diagonal(root)).sum()
 
 
 def _coordinates(target: Target, data: dict[str, Any], size: int) -> tuple[Any, Any]:

@@ -139,7 +139,18 @@ def regressors(form: Form, data: Arrays, theta: Array) -> Array:
     """D = -dr/dtheta, shape (T, parameters)."""
     if form.linear:
         return np.hstack([data.features, data.effects])
+    if form.link != "linear":
+        return link_regressors(form, data, theta)
     return untreated_gradient(form, data, theta) + effect_gradient(form, data, theta)
+
+
+def link_regressors(form: Form, data: Arrays, theta: Any, xp: Any = np) -> Any:
+    """D for the exp and logit bridges, shape (T, parameters)."""
+    slope, effects = link_slope(form.link, untreated_mean(form, data, theta, xp)), data.effects
+    if form.ratio:
+        slope = slope + effect_path(form, data, theta, xp)
+        effects = effects * slope[:, None]
+    return xp.concatenate([data.features * slope[:, None], effects], axis=1)
 
 
 def jacobian(form: Form, data: Arrays, theta: Array) -> Array:

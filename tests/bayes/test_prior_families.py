@@ -18,28 +18,19 @@ from bayes_psc import Dirichlet, Flat, Horseshoe, Priors, RandomWalk, SumToOne
 from freq_psc import PanelError
 
 
-def test_dirichlet_weights(panel):
-    post = nuts(panel, priors=Priors(weights=Dirichlet([20, 40])))
-    weights = draws(post, "weights")
-    assert (weights > 0).all()
-    np.testing.assert_allclose(weights.sum(axis=1), 1)
-    reference = exact(panel, priors=Priors(weights=SumToOne(100)), draws=25_000)
-    first = draws(reference, "weights")[:, 0]
-    density = stats.beta.pdf(first, 20, 40)
-    assert_same_distribution(weights[:, 0], first, effective_draws(post), density)
-    assert_same_distribution(draws(post), draws(reference), effective_draws(post), density)
-
-
-def test_a_users_own_pymc_distributions(panel, tmp_path):
+def test_dirichlet_weights_and_a_users_own_distribution(panel, tmp_path):
     import pymc as pm
 
-    priors = Priors(weights=pm.Laplace.dist(0.5, 0.03), trend={"linear": pm.HalfNormal.dist(1)})
-    post, reference = nuts(panel, priors=priors), exact(panel, priors="flat", draws=50_000)
-    weights, trend = draws(reference, "weights"), draws(reference, "trend")
-    density = stats.laplace.pdf(weights, 0.5, 0.03).prod(axis=1) * stats.halfnorm.pdf(trend[:, 1])
-    size = effective_draws(post)
-    assert_same_distribution(draws(post, "weights")[:, 0], weights[:, 0], size, density)
-    assert_same_distribution(draws(post, "trend")[:, 1], trend[:, 1], size, density)
+    priors = Priors(weights=Dirichlet([20, 40]), trend={"linear": pm.HalfNormal.dist(1)})
+    post = nuts(panel, priors=priors)
+    assert (draws(post, "weights") > 0).all()
+    np.testing.assert_allclose(draws(post, "weights").sum(axis=1), 1)
+    reference = exact(panel, priors=Priors(weights=SumToOne(100), trend=Flat()), draws=50_000)
+    first, slope = draws(reference, "weights")[:, 0], draws(reference, "trend")[:, 1]
+    density, size = stats.beta.pdf(first, 20, 40) * stats.halfnorm.pdf(slope), effective_draws(post)
+    assert_same_distribution(draws(post, "weights")[:, 0], first, size, density)
+    assert_same_distribution(draws(post, "trend")[:, 1], slope, size, density)
+    assert_same_distribution(draws(post), draws(reference), size, density)
 
     post.save(tmp_path / "fit.nc")
     loaded = bayes_psc.load(tmp_path / "fit.nc")
@@ -98,11 +89,16 @@ def test_the_exact_sampler_refuses_them(panel, weights):
 
 
 def test_prior_predictive_draws(panel):
+    import pymc as pm
+
     priors = Priors(weights=Dirichlet([2, 6]), trend=bayes_psc.Normal(1, 0.5))
     prior = bayes_psc.prior_predictive(panel, priors=priors, trend="constant", seed=0)["prior"]
     assert stats.kstest(prior["att"].values.ravel(), stats.norm(1, 0.5).cdf).pvalue > 0.001
     weights = prior["weights"].values
     assert stats.kstest(weights[..., 0].ravel(), stats.beta(2, 6).cdf).pvalue > 0.001
     np.testing.assert_allclose(prior["counterfactual"].values, weights @ panel.W.T)
+    own = bayes_psc.prior_predictive(panel, priors=Priors(pm.Laplace.dist([0, 1], 2)), seed=0)
+    second = own["prior"]["weights"].values[..., 1].ravel()
+    assert stats.kstest(second, stats.laplace(1, 2).cdf).pvalue > 0.001
     with pytest.raises(PanelError, match="flat prior has no draws"):
         bayes_psc.prior_predictive(panel, priors=Priors(weights=Flat()))

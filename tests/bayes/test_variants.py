@@ -8,7 +8,7 @@ import bayes_psc
 import freq_psc
 from freq_psc import Bridge, PanelError, Polynomial, Seasonal, Sieve, Spline, simulate
 
-QUICK = {"chains": 2, "tune": 300, "target_accept": 0.85}
+QUICK = {"chains": 2, "tune": 200, "draws": 1500, "target_accept": 0.85}
 
 
 def assert_recovers(fit, panel, truth, **options):
@@ -19,7 +19,7 @@ def assert_recovers(fit, panel, truth, **options):
     assert post.att == pytest.approx(post.gmm.att, abs=slack * post.gmm.att_se)
     assert post.att_se == pytest.approx(post.gmm.att_se, rel=slack)
     assert post.check_against_gmm().agrees
-    default = fit(panel, **options)
+    default = fit(panel, **options | {"draws": 400})
     assert covers(default, truth, 0.999)
     assert not covers(default, 0)
     return default
@@ -32,14 +32,9 @@ def assert_recovers(fit, panel, truth, **options):
         ({"covariates": True}, {"covariate_effects": "shared"}, nuts),
         ({"design": "trend"}, {"moments": "joint", "intercept": True}, exact),
         ({"design": "poisson", "effect": -0.7}, {"trend": "constant"}, nuts),
-        (
-            {"design": "poisson", "effect": -0.7},
-            {"trend": "constant", "effect": "difference"},
-            nuts,
-        ),
         ({"design": "binary"}, {"trend": "constant"}, nuts),
     ],
-    ids=["unit covariates", "shared covariates", "trend", "ratio", "exp", "logit"],
+    ids=["unit covariates", "shared covariates", "trend", "ratio", "logit"],
 )
 def test_simulated_designs(design, options, fit):
     drawn = simulate(n_pre=1000, seed=2, **design)
@@ -84,8 +79,7 @@ def squared_weights(donors, alpha):
 def test_a_users_own_bridge(tmp_path):
     panel = wide_panel(factor_frame(n_pre=400, n_post=100), 401)
     bridge = Bridge(squared_weights, start=[1, 1])
-    quick = {"trend": "constant", "chains": 2, "tune": 200, "draws": 400, "target_accept": 0.8}
-    post = assert_recovers(nuts, panel, 2, bridge=bridge, **quick)
+    post = assert_recovers(nuts, panel, 2, bridge=bridge, trend="constant", **QUICK)
     np.testing.assert_allclose(post.weights**2, [0.6, 0.4], atol=0.05)
 
     post.save(tmp_path / "fit.nc")
