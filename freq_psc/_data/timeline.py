@@ -93,7 +93,7 @@ def _clock(time: pd.Index) -> Array:
     months = np.asarray(local.year * 12 + local.month, dtype=float)
     if smallest >= 27 and np.diff(months).min() > 0 and not (np.diff(days) == 28).all():
         return months
-    if smallest == 1 and (local.dayofweek < 5).all():
+    if smallest == 1 and (local.day_of_week < 5).all():
         dates = local.to_numpy().astype("datetime64[D]")
         return np.busday_count(dates[0], dates).astype(float)
     return days if smallest >= 1 else np.asarray((time - time[0]).total_seconds(), dtype=float)

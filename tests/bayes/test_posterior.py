@@ -24,9 +24,8 @@ def test_named_coordinates(post):
 def test_average_cumulative_and_relative_effects_are_consistent(post):
     effects, att = post.effects(), draws(post)
     np.testing.assert_allclose(draws(post, "effect").mean(axis=1), att)
-    np.testing.assert_allclose(
-        post.panel.y[60:].mean() - draws(post, "predicted")[:, 60:].mean(1), att
-    )
+    predicted = post.idata["posterior_predictive"]["predicted"].values[..., 60:]
+    np.testing.assert_allclose(post.panel.y[60:].mean() - predicted.mean(-1).ravel(), att)
     ends = ["mean", "lower", "upper"]
     cumulative = effects.loc["cumulative", ends].astype(float)
     np.testing.assert_allclose(cumulative, 20 * effects.loc["average", ends].astype(float))
@@ -82,10 +81,14 @@ def test_default_priors_do_not_shrink_a_huge_effect():
 
 
 def test_the_proxies_decide_the_posterior():
-    frame = factor_frame(n_pre=400)
-    frame[["y", "z1"]] += 2 * np.random.default_rng(1).standard_normal((420, 1))
-    clean, tainted = (exact(wide_panel(frame, 401, proxies=[z, "z2"])) for z in ("z3", "z1"))
-    assert tainted.weights["w1"] - clean.weights["w1"] > 0.5
+    frame = factor_frame(n_pre=2000)
+    frame[["y", "z1"]] += 2 * np.random.default_rng(1).standard_normal((2020, 1))
+    clean, tainted = (exact(wide_panel(frame, 2001, proxies=[z, "z2"])) for z in ("z3", "z1"))
+    bias = np.linalg.solve([[29, 25], [25, 29]], [4, 0])[0]  # E[zw']^-1 E[z r]
+    for post, expected in ((clean, 0.6), (tainted, 0.6 + bias)):
+        row = post.summary().loc["weights[w1]"]
+        assert row["mean"] == pytest.approx(expected, abs=4 * row["sd"])
+        assert 8 * row["sd"] < bias
 
 
 def test_a_tight_wrong_prior_fails_the_check(panel):

@@ -82,10 +82,10 @@ def test_naming_proxies_limits_the_violation(post):
 def test_the_matching_scale_restores_coverage_under_contamination():
     base, widened = [], []
     for seed in range(100):
-        frame = shifted_frame(seed)
-        frame[["y", "z1"]] += np.random.default_rng([seed, 1]).standard_normal((250, 1))
+        frame = shifted_frame(seed, 600)
+        frame[["y", "z1"]] += np.random.default_rng([seed, 1]).standard_normal((650, 1))
         correlation = 1 / np.sqrt((1 + 0.25) * (1 + 0.25 * 1.52))
-        post = exact(wide_panel(frame, 201, proxies=["z1", "z2", "z4"]), draws=250)
+        post = exact(wide_panel(frame, 601, proxies=["z1", "z2", "z4"]), draws=250)
         priors = Priors(violation=ProxyViolation(correlation, ["z1"]))
         base.append(covers(post, 2))
         widened.append(covers(post.refit(priors=priors), 2))

@@ -14,7 +14,7 @@ import freq_psc
 from bayes_psc import sensitivity
 from freq_psc import Panel
 
-ODD_NAMES = ["São Paulo", "a/b [c]", "x (y), z", "$1 or $2", "<b>&", "=1+1", "東京"]
+ODD_NAMES = ["São Paulo", "a/b [c]", "x (y), z", "$1 or $2", "<b>&", "=1+1", "Αθήνα"]
 
 
 def answers(panel):
