@@ -84,9 +84,5 @@ if __name__ == "__main__":
     print(by_periods().round(3).to_string(), flush=True)
     many_units(10, 1)
     quarter, serial, parallel = many_units(250, 1), many_units(1000, 1), many_units(1000, 2)
-    print(
-        f"250 units: {quarter:.1f} s. 1,000 units: {serial:.1f} s, {serial / quarter:.2f}-fold"
-    )
-    print(
-        f"Two workers, start included: {parallel:.1f} s, {serial / parallel:.2f} times as fast"
-    )
+    print(f"250 units: {quarter:.1f} s. 1,000 units: {serial:.1f} s, {serial / quarter:.2f}-fold")
+    print(f"Two workers, start included: {parallel:.1f} s, {serial / parallel:.2f} times as fast")

@@ -1,0 +1,92 @@
+"""The manual's samples, the examples and the notebook run, and the manual matches the code."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pandas as pd
+import pytest
+from support import public_data
+
+import bayes_psc
+import freq_psc
+from bayes_psc._cli import main
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SAMPLES = {
+    page.name: re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL)
+    for page in PAGES
+    if "```python" in (text := page.read_text("utf-8"))
+}
+
+
+@pytest.mark.filterwarnings("ignore::freq_psc.PSCWarning")
+@pytest.mark.parametrize("page", SAMPLES)
+def test_samples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in SAMPLES[page]:
+        if language == "python":
+            exec(code, names)
+        for command in re.findall(r"^psc (.*)", code.replace("\\\n", ""), re.MULTILINE):
+            assert main(shlex.split(command)) == 0
+    assert "freq_psc" in names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+
+
+def test_every_public_name_is_documented():
+    text = (ROOT / "docs/api.md").read_text("utf-8")
+    assert [name for name in freq_psc.__all__ + bayes_psc.__all__ if f"`{name}`" not in text] == []
+
+
+def run_script(script, *arguments):
+    command = [sys.executable, ROOT / script, *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_german_example(tmp_path):
+    arguments = [public_data("repgermany.dta"), "--sampler", "exact", "--out", tmp_path]
+    assert "-1,695" in run_script("examples/german_reunification.py", *arguments)
+    assert {file.name for file in tmp_path.iterdir()} == {"german_fit.png", "german_placebo.png"}
+
+
+def test_the_papers_simulations(tmp_path):
+    run_script("examples/paper_simulations.py", "--replications=20", "--jobs=1", "--out", tmp_path)
+    table = pd.read_csv(tmp_path / "paper_simulations.csv")
+    assert table["study"].nunique() == 6
+    assert table["paper"].count() == 36
+    assert abs(table["difference"].mean()) < 4 * 100 * (0.85 * 0.15 / (18 * 20)) ** 0.5
+    assert (tmp_path / "paper_bias.png").exists()
+
+
+def test_the_calibration_benchmark(tmp_path):
+    options = ["--parts", "paper", "persistent", "power", "--replications=2", "--jobs=1"]
+    run_script("benchmarks/calibration.py", tmp_path, *options, "--out", tmp_path)
+    assert pd.read_csv(tmp_path / "calibration-persistent.csv")["95%"].between(0, 1).all()
+    assert (tmp_path / "calibration.png").exists()
+
+
+def test_the_notebook(tmp_path):
+    notebook = nbformat.read(ROOT / "examples/tour.ipynb", as_version=4)
+    nbclient.NotebookClient(
+        notebook, timeout=300, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
+    assert any("Posterior against GMM" in data.get("text/html", "") for data in shown)
+    assert any("image/png" in data for data in shown)
