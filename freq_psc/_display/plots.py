@@ -105,8 +105,8 @@ def paths_plot(ax: Axes, panel: Any, paths: pd.DataFrame) -> None:
     x = time_axis(ax, panel.time)
     ax.plot(x, panel.y, color=INK, linewidth=2, label="Observed")
     for k, name in enumerate(paths):
-        style = ("-", "--", "-.", ":")[k % 4]
-        ax.plot(x, paths[name], style, color=PALETTE[k % len(PALETTE)], label=literal(name))
+        style, colour = ("-", "--", "-.", ":")[k % 4], PALETTE[k % len(PALETTE)]
+        ax.plot(x, paths[name], style, color=colour, label=literal(name), zorder=2 + 1 / (k + 1))
     ax.axvline(x[panel.n_pre], color=GREY, linestyle=":")
     ax.set(ylabel=literal(panel.outcome), title=f"{literal(panel.treated)}: counterfactuals")
     ax.legend(frameon=False, fontsize="small")
