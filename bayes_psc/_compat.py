@@ -36,13 +36,13 @@ def hdi(values: Any, level: float) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def power_scaling(idata: Any, names: list[str], part: str) -> Any:
-    """Return a Dataset of the variables' sensitivity to the "prior" or the "likelihood"."""
+def power_scaling(idata: Any, name: str, part: str) -> Any:
+    """Return an array of a variable's sensitivity to the "prior" or the "likelihood"."""
     if _old_arviz():
-        return arviz().psens(idata, component=part, var_names=names)
+        return arviz().psens(idata, component=part, var_names=[name]).values
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "DataTree.ds is deprecated")  # raised inside ArviZ
-        return arviz().psense(idata, group=part, var_names=names)
+        return arviz().psense(idata, group=part, var_names=[name])[name].values
 
 
 def data_names(compiled: Any) -> set[str]:

@@ -17,6 +17,9 @@ from freq_psc._types import Array
 
 _KEPT_MODELS = 16
 _STATS = ("diverging", "energy", "step_size", "n_steps")
+_COMPILER_NOTICES = (  # about speed, and nothing that a user can act on
+    "Numba will use object mode|.*faster on contiguous arrays|PyTensor could not link to a BLAS"
+)
 _compiled: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()  # a compiled model holds its data in place while it samples
 
@@ -58,7 +61,7 @@ def run(
     }
     seed = int(np.random.default_rng(settings.seed).integers(1, 2**30))
     with _lock, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Numba will use object mode")
+        warnings.filterwarnings("ignore", _COMPILER_NOTICES)
         compiled = _compile(job) if settings.sampler == "nuts" else None
         if compiled is None:
             trace = _run_pymc(job, options, seed, progressbar)

@@ -144,7 +144,7 @@ def power_scaling(post: Posterior) -> ByParameter:
     table = pd.DataFrame(0.0, post._names, ["prior", "likelihood"])
     for part in table:
         if np.ptp(densities[f"log_{part}"]) > 1e-9:  # a flat prior has no power to scale
-            table.loc[varies, part] = _compat.power_scaling(idata, ["x"], part)["x"].values
+            table.loc[varies, part] = _compat.power_scaling(idata, "x", part)
     prior, likelihood = (table[part] >= POWER_SCALING_THRESHOLD for part in ("prior", "likelihood"))
     table["diagnosis"] = np.select(
         [prior & likelihood, prior], ["prior-data conflict", "strong prior"], ""

@@ -83,7 +83,9 @@ def test_default_priors_do_not_shrink_a_huge_effect():
 def test_the_proxies_decide_the_posterior():
     frame = factor_frame(n_pre=2000)
     frame[["y", "z1"]] += 2 * np.random.default_rng(1).standard_normal((2020, 1))
-    clean, tainted = (exact(wide_panel(frame, 2001, proxies=[z, "z2"])) for z in ("z3", "z1"))
+    clean, tainted = (
+        exact(wide_panel(frame, 2001, proxies=[z, "z2"]), noise="hc") for z in ("z3", "z1")
+    )
     bias = np.linalg.solve([[29, 25], [25, 29]], [4, 0])[0]  # E[zw']^-1 E[z r]
     for post, expected in ((clean, 0.6), (tainted, 0.6 + bias)):
         row = post.summary().loc["weights[w1]"]

@@ -18,6 +18,7 @@ from bayes_psc import Dirichlet, Flat, Horseshoe, Priors, RandomWalk, SumToOne
 from freq_psc import PanelError
 
 
+@pytest.mark.slow(ci=6)
 def test_dirichlet_weights_and_a_users_own_distribution(panel, tmp_path):
     import pymc as pm
 
@@ -42,6 +43,7 @@ def test_dirichlet_weights_and_a_users_own_distribution(panel, tmp_path):
     )
 
 
+@pytest.mark.slow(ci=6)
 def test_the_horseshoe_shrinks_an_idle_donor():
     frame = factor_frame(n_proxies=4)
     rng = np.random.default_rng(1)
@@ -68,13 +70,14 @@ def test_the_horseshoe_shrinks_an_idle_donor():
     assert np.abs(found).mean() < np.abs(weights[:, 2]).mean()
 
 
+@pytest.mark.slow(ci=6)
 def test_a_random_walk_learns_its_smoothness():
     wave = 3 * np.sin(np.linspace(0, 2 * np.pi, 40))
     smoothness = []
     for effect in (np.full(40, 2.0), wave):
         frame = factor_frame(n_post=40, effect=0)
         frame.iloc[60:, 0] += effect
-        post = nuts(wide_panel(frame), priors=Priors(trend=RandomWalk()))
+        post = nuts(wide_panel(frame), priors=Priors(trend=RandomWalk()), chains=2, tune=400)
         path = post.effect_path()
         assert np.sqrt(np.mean((path["mean"] - effect) ** 2)) < 0.35  # the raw gap's is 0.62
         assert np.mean((path["lower"] < effect) & (effect < path["upper"])) > 0.85

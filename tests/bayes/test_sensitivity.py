@@ -85,7 +85,7 @@ def test_the_matching_scale_restores_coverage_under_contamination():
         frame = shifted_frame(seed, 600)
         frame[["y", "z1"]] += np.random.default_rng([seed, 1]).standard_normal((650, 1))
         correlation = 1 / np.sqrt((1 + 0.25) * (1 + 0.25 * 1.52))
-        post = exact(wide_panel(frame, 601, proxies=["z1", "z2", "z4"]), draws=250)
+        post = exact(wide_panel(frame, 601, proxies=["z1", "z2", "z4"]), intercept=True, draws=250)
         priors = Priors(violation=ProxyViolation(correlation, ["z1"]))
         base.append(covers(post, 2))
         widened.append(covers(post.refit(priors=priors), 2))

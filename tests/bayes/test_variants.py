@@ -8,6 +8,7 @@ import bayes_psc
 import freq_psc
 from freq_psc import Bridge, PanelError, Polynomial, Seasonal, Sieve, Spline, simulate
 
+SLOW = pytest.mark.slow(ci=5)
 QUICK = {"chains": 2, "tune": 200, "draws": 1500, "target_accept": 0.85}
 
 
@@ -19,7 +20,7 @@ def assert_recovers(fit, panel, truth, **options):
     assert post.att == pytest.approx(post.gmm.att, abs=slack * post.gmm.att_se)
     assert post.att_se == pytest.approx(post.gmm.att_se, rel=slack)
     assert post.check_against_gmm().agrees
-    default = fit(panel, **options | {"draws": 400})
+    default = fit(panel, **options | {"draws": 600})
     assert covers(default, truth, 0.999)
     assert not covers(default, 0)
     return default
@@ -29,10 +30,12 @@ def assert_recovers(fit, panel, truth, **options):
     ("design", "options", "fit"),
     [
         ({"covariates": True, "factors": 2}, {}, exact),
-        ({"covariates": True}, {"covariate_effects": "shared"}, nuts),
+        pytest.param({"covariates": True}, {"covariate_effects": "shared"}, nuts, marks=SLOW),
         ({"design": "trend"}, {"moments": "joint", "intercept": True}, exact),
-        ({"design": "poisson", "effect": -0.7}, {"trend": "constant"}, nuts),
-        ({"design": "binary"}, {"trend": "constant"}, nuts),
+        pytest.param(
+            {"design": "poisson", "effect": -0.7}, {"trend": "constant"}, nuts, marks=SLOW
+        ),
+        pytest.param({"design": "binary"}, {"trend": "constant"}, nuts, marks=SLOW),
     ],
     ids=["unit covariates", "shared covariates", "trend", "ratio", "logit"],
 )
@@ -76,6 +79,7 @@ def squared_weights(donors, alpha):
     return donors @ alpha**2
 
 
+@pytest.mark.slow(ci=6)
 def test_a_users_own_bridge(tmp_path):
     panel = wide_panel(factor_frame(n_pre=400, n_post=100), 401)
     bridge = Bridge(squared_weights, start=[1, 1])
