@@ -38,7 +38,7 @@ def causalpy(table: pd.DataFrame, seed: int) -> Callable[[], Any]:
 def main(name: str, path: str, repeats: str) -> None:
     warnings.simplefilter("ignore")
     fit = causalpy if name == "CausalPy" else partial(ours, name)
-    table = pd.read_csv(path, index_col=0)
+    table = pd.read_csv(path, index_col=0).astype(float)
     cold, *warm = [timed(partial(fit, table, seed)) for seed in range(1, int(repeats) + 2)]
 
     import arviz

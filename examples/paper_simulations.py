@@ -54,7 +54,7 @@ def trend_terms(design: str, **size: Any) -> Outcomes:
     drawn = freq_psc.simulate(design, **size)
     try:
         gmm = joint(drawn.panel, **drawn.options)
-    except freq_psc.ConvergenceError:
+    except freq_psc.PanelError:  # short series of small counts may have no solution
         return {"PI, constant": (np.nan, False)}
     terms = zip(gmm.trend.items(), gmm.trend_se, drawn.trend, strict=True)
     return {
@@ -92,7 +92,7 @@ def batch(study: str, controls: int, length: int, seeds: range) -> list[tuple[An
 
 
 def run(replications: int, n_jobs: int | None = None) -> pd.DataFrame:
-    """Return each cell's coverage and errors. A fit that does not converge counts as a miss."""
+    """Return each cell's coverage and errors. A fit that is refused counts as a miss."""
     batches = Parallel(n_jobs)(
         delayed(batch)(study, controls, length, range(replications)[first : first + BATCH])
         for study, (_, sizes) in STUDIES.items()
