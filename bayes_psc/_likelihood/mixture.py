@@ -35,12 +35,12 @@ class Mixture:
 
     @cached_property
     def roots(self) -> Array:
-        return np.linalg.cholesky(self.scales)
+        return np.asarray(np.linalg.cholesky(self.scales))
 
     @cached_property
     def precisions(self) -> Array:
         """Each scale's inverse, flattened: shape (components, rank^2)."""
-        return np.linalg.inv(self.scales).reshape(len(self.scales), -1)
+        return np.asarray(np.linalg.inv(self.scales)).reshape(len(self.scales), -1)
 
     @cached_property
     def log_constants(self) -> Array:

@@ -70,7 +70,7 @@ class _PriorRows:
     def of(target: Target) -> "_PriorRows":
         plan, likelihood = target.plan, target.likelihood
         parts = [plan.rows @ likelihood.factor, plan.rows @ plan.bias, np.diag(plan.sd)]
-        root = np.linalg.qr(np.hstack(parts).T, mode="r").T
+        root = np.asarray(np.linalg.qr(np.hstack(parts).T, mode="r")).T
         gap, errors, departures, noise = (
             solve_triangular(root, part, lower=True) if part.size else part
             for part in (plan.mean - plan.rows @ target.gmm._solution.theta, *parts)

@@ -301,7 +301,7 @@ def _complete(
     if roles.missing != "drop":
         refuse_missing(holes, source.time[window.rows], cells, _REMEDY[roles.missing])
     elif holes.any():
-        whole = ~holes.any(axis=1)
+        whole = holes.sum(axis=1) == 0
         if (whole & ~window.post).sum() < 2 or not (whole & window.post).any():
             remedy = 'missing="drop" would leave too few periods. Leave that unit out.'
             refuse_missing(holes, source.time[window.rows], cells, remedy)
@@ -315,9 +315,7 @@ def _auto_donors(source: Source, window: Window, roles: Roles) -> tuple[tuple[La
     taken = {roles.treated, *(roles.proxies or ())}
     units = [unit for unit in source.units if unit not in taken]
     after = gather(source, window, [(unit, source.outcome) for unit in units], False)[window.post]
-    candidates = [
-        unit for unit, gone in zip(units, np.isnan(after).all(0), strict=True) if not gone
-    ]
+    candidates = [units[j] for j in np.flatnonzero(~np.isnan(after).all(axis=0))]
     cells = [(unit, source.outcome) for unit in (roles.treated, *candidates)]
     block, window, _ = _complete(source, window, roles, cells, slice(1, None))
     pre = block[~window.post]

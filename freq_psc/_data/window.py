@@ -73,8 +73,9 @@ def gather(source: Source, window: Window, series: Sequence[Cell], fill: bool) -
     if not fill or not np.isnan(block).any():
         return block
     filled = np.array(pd.DataFrame(block).ffill().bfill())
+    outcomes = np.array([column == source.outcome for _, column in series])
     for part in (window.post, ~window.post):
-        absent = np.isnan(block[part]).all(axis=0) & [c == source.outcome for _, c in series]
+        absent = np.isnan(block[part]).all(axis=0) & outcomes
         filled[np.ix_(part, absent)] = np.nan
     return filled
 

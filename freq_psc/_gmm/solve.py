@@ -43,7 +43,8 @@ class Solution:
 
     def standard_errors(self, gradient: Array) -> Array:
         """Delta-method standard errors for a gradient of shape (quantities, parameters)."""
-        return np.linalg.norm(gradient @ np.linalg.qr(self.spread, mode="r").T, axis=-1)
+        root = np.asarray(np.linalg.qr(self.spread, mode="r"))
+        return np.linalg.norm(gradient @ root.T, axis=-1)
 
 
 def solve(design: Design, weighting: str | None = None) -> Solution:
