@@ -36,9 +36,6 @@ class Job:
         The variables to return.
     correlated : bool
         Whether to adapt a mass matrix with correlations.
-    least_depth : int
-        nutpie's least tree depth. Long paths help where one direction has heavier tails than
-        those that decide the U-turn.
     """
 
     key: Hashable
@@ -46,7 +43,6 @@ class Job:
     data: dict[str, Array]
     names: list[str]
     correlated: bool = False
-    least_depth: int = 0
 
 
 def run(
@@ -103,13 +99,13 @@ def _run_nutpie(
 ) -> Any:
     import nutpie
 
+    # Leave nutpie's `mindepth` alone: it makes the chain irreversible, which biases the draws.
     used = _compat.data_names(compiled)
     return nutpie.sample(
         compiled.with_data(**{name: part for name, part in job.data.items() if name in used}),
         **options,
         **(_compat.low_rank_options() if job.correlated else {}),
         cores=min(options["chains"], os.cpu_count() or 1),
-        mindepth=job.least_depth,
         seed=seed,
         save_warmup=False,
         progress_bar=progressbar,

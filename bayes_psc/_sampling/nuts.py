@@ -24,7 +24,6 @@ def sample_nuts(
         data=data,
         names=["theta", "errors", "log_prior", *learned],
         correlated=bool(plan.natives),
-        least_depth=4 if len(mixture.scales) > 1 else 0,
     )
     draws, stats = engine.run(job, settings, progressbar)
     errors = draws["errors"]
