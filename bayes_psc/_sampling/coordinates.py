@@ -5,13 +5,13 @@ assumptions. Then theta = estimate + basis @ v. Constraints, and the entries of 
 PyMC variables of their own (x), fix some directions of v. The normal priors tilt the rest, so
 v = offset + slopes @ [x - x_hat, z] with z near a standard normal.
 
-Persistent noise has heavy tails, which NUTS explores slowly. So z = sinh(stretch u) / stretch
-along each axis, where u has lighter ones. No choice here changes the posterior.
+Persistent noise has heavy tails, which NUTS explores slowly. So, in d dimensions,
+z = u ((d + |u|^2) / 2d)^stretch with a stretch for each axis, where u has lighter ones. No choice
+here changes the posterior.
 """
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import ndtri
 
 from bayes_psc._sampling.exact import sample_exact
 from bayes_psc._sampling.target import Target
@@ -20,7 +20,7 @@ from freq_psc._types import Array
 
 _TRIAL_DRAWS = 4000
 _LEVELS = np.array([0.5, 0.99])
-_NO_STRETCH, _MOST_STRETCH = 1e-3, 0.5
+_STRETCHES = np.linspace(0, 3, 13)
 
 
 def model_data(target: Target) -> dict[str, Array]:
@@ -54,7 +54,7 @@ def model_data(target: Target) -> dict[str, Array]:
         free = solve_triangular(r, free.T, trans="T").T
         pinned -= free @ (q.T @ misfit)
 
-    stretch = np.full(free.shape[1], _NO_STRETCH)
+    stretch = np.zeros(free.shape[1])
     if free.size and target.exact_obstacle is None and not plan.bias.size:
         errors = sample_exact(target, 1, _TRIAL_DRAWS, seed=0).errors[0]
         trial = (solve_triangular(root, errors.T, lower=True) - pinned).T @ left_inverse(free).T
@@ -97,7 +97,9 @@ def _tails(trial: Array) -> tuple[Array, Array]:
         shape, trial = shape @ root, solve_triangular(root, trial.T, lower=True).T
     axes = np.linalg.eigh((trial.T * np.linalg.norm(trial, axis=1)) @ trial)[1]
     middle, far = np.quantile(np.abs(trial @ axes), _LEVELS, axis=0)
-    options = np.linspace(_NO_STRETCH, _MOST_STRETCH, 50)
-    near_end, far_end = np.sinh(np.outer(ndtri(0.5 + _LEVELS / 2), options)) / options
-    stretch = np.interp(far / middle, far_end / near_end, options)
-    return shape @ axes * middle / np.interp(stretch, options, near_end), stretch
+    squares = np.random.default_rng(0).standard_normal((size, 4 * count)) ** 2
+    room = (size + squares.sum(axis=0)) / (2 * size)
+    options = np.sqrt(squares[0]) * room ** _STRETCHES[:, None]
+    near_end, far_end = np.quantile(options, _LEVELS, axis=1)
+    stretch = np.interp(far / middle, far_end / near_end, _STRETCHES)
+    return shape @ axes * middle / np.interp(stretch, _STRETCHES, near_end), stretch

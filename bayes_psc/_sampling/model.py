@@ -87,11 +87,18 @@ def _coordinates(target: Target, data: dict[str, Any], size: int) -> tuple[Any, 
     slopes = data["slopes"][:, used:] if used else data["slopes"]
     z = pm.Flat("z", shape=size - used)
     if target.exact_obstacle is None:
-        pm.Potential("stretch_jacobian", pt.log(pt.cosh(data["stretch"] * z)).sum())
-        z = pt.sinh(data["stretch"] * z) / data["stretch"]
+        z = _stretched(z, data["stretch"], size - used)
     elif scales:
         z = _given_scales(z, v, slopes, pt.concatenate(scales), data, size - used)
     return v + slopes @ z, log_prior
+
+
+def _stretched(u: Any, powers: Any, size: int) -> Any:
+    """Lengthen each axis by its own power of the radius: one to one, for powers of 0 or more."""
+    room = size + pt.sum(u**2)
+    growth = powers * pt.log(room / (2 * size))
+    pm.Potential("stretch_jacobian", growth.sum() + pt.log1p(2 * pt.sum(powers * u**2) / room))
+    return u * pt.exp(growth)
 
 
 def _given_scales(z: Any, v: Any, slopes: Any, scales: Any, data: dict[str, Any], size: int) -> Any:

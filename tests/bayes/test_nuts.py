@@ -89,6 +89,17 @@ def test_real_panels_converge(make, low, high):
     assert post.check_against_gmm().agrees
 
 
+def test_a_long_run_finds_the_exact_heavy_tails():
+    """At this length, intervals that are 4% too narrow would show."""
+    panel = freq_psc.datasets.california()
+    reference = draws(exact(panel, draws=50_000))
+    low, high = np.quantile(reference, [0.1, 0.9])
+    sampled = draws(nuts(panel, draws=15_000, tune=500))
+    batches = ((low < sampled) & (sampled < high)).reshape(100, -1).mean(axis=1)
+    error = np.sqrt(batches.var(ddof=1) / len(batches) + 0.8 * 0.2 / len(reference))
+    assert batches.mean() == pytest.approx(0.8, abs=3.5 * error)
+
+
 def test_pymc_takes_over_where_nutpie_cannot_run(panel, monkeypatch):
     monkeypatch.setitem(sys.modules, "nutpie", None)
     monkeypatch.setattr(engine, "_compiled", type(engine._compiled)())
@@ -104,13 +115,14 @@ def test_the_exposed_model_has_the_posterior_density(panel):
     model = post.model
     assert isinstance(model, pm.Model)
     assert list(model.coords["donor"]) == ["w1", "w2"]
-    outputs = model.replace_rvs_by_values([model["theta"], model["stretch_jacobian"]])
-    evaluate = model.compile_fn(
-        [*outputs, model.logp()], inputs=model.value_vars, mode="FAST_COMPILE"
-    )
+    pm.set_data({"stretch": [0, 0.5, 1, 3]}, model)  # any stretch must leave the density as it is
+    outputs = [*model.replace_rvs_by_values([model["theta"]]), model.logp()]
+    evaluate = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")
     precision, offsets = np.linalg.inv(post.gmm.vcov), []
     for z in np.random.default_rng(0).standard_normal((4, 4)):
-        theta, jacobian, density = evaluate({"z": z})
+        theta, density = evaluate({"z": z})
+        slopes = [evaluate({"z": z + h})[0] - evaluate({"z": z - h})[0] for h in 1e-5 * np.eye(4)]
+        jacobian = np.linalg.slogdet(slopes)[1]
         gap = theta - post.gmm.params.to_numpy()
         offsets.append(density - jacobian + gap @ precision @ gap / 2)
     assert np.ptp(offsets) < 1e-6
