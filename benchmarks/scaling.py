@@ -7,16 +7,23 @@ import resource
 import sys
 import tracemalloc
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
+from joblib.externals.loky import get_reusable_executor
 from timing import median_time, timed
 
 import bayes_psc
 import freq_psc
+
+
+def in_new_process(measure: Callable[..., dict[str, float]], *arguments: object) -> pd.Series:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pd.Series(pool.submit(measure, *arguments).result())
 
 
 def factor_table(periods: int, treated: int, donors: int, proxies: int) -> pd.DataFrame:
@@ -60,8 +67,7 @@ def by_periods() -> pd.DataFrame:
     rows = {}
     for method in ("gmm", "exact", "nuts"):
         for periods in (1000, 10_000):
-            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                rows[method, periods] = pd.Series(pool.submit(one_length, method, periods).result())
+            rows[method, periods] = in_new_process(one_length, method, periods)
         rows[method, "growth"] = rows[method, 10_000] / rows[method, 1000]
     return pd.DataFrame(rows).T
 
@@ -80,9 +86,28 @@ def many_units(count: int, n_jobs: int) -> float:
     return seconds
 
 
+def first_and_second(count: int, n_jobs: int) -> dict[str, float]:
+    """Time two calls. The first pays for starting the workers, and for memory never used before."""
+    many_units(10, 1)
+    times = {call: many_units(count, n_jobs) for call in ("first call", "second call")}
+    get_reusable_executor().shutdown()
+    return times
+
+
+def by_units(repeats: int = 5) -> pd.DataFrame:
+    """Return median seconds and their ratios. The cases take turns, so that they share any load."""
+    cases = {"250 units": (250, 1), "1,000 units": (1000, 1), "two workers": (1000, 2)}
+    runs = [
+        in_new_process(first_and_second, *case).rename(name)
+        for _ in range(repeats)
+        for name, case in cases.items()
+    ]
+    table = pd.DataFrame(runs).groupby(level=0, sort=False).median()
+    table.loc["growth"] = table.loc["1,000 units"] / table.loc["250 units"]
+    table.loc["speed-up"] = table.loc["1,000 units"] / table.loc["two workers"]
+    return table
+
+
 if __name__ == "__main__":
     print(by_periods().round(3).to_string(), flush=True)
-    many_units(10, 1)
-    quarter, serial, parallel = many_units(250, 1), many_units(1000, 1), many_units(1000, 2)
-    print(f"250 units: {quarter:.1f} s. 1,000 units: {serial:.1f} s, {serial / quarter:.2f}-fold")
-    print(f"Two workers, start included: {parallel:.1f} s, {serial / parallel:.2f} times as fast")
+    print(by_units().round(2).to_string())
