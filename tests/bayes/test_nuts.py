@@ -89,6 +89,7 @@ def test_real_panels_converge(make, low, high):
     assert post.check_against_gmm().agrees
 
 
+@pytest.mark.slow(ci=5)
 def test_a_long_run_finds_the_exact_heavy_tails():
     """At this length, intervals that are 4% too narrow would show."""
     panel = freq_psc.datasets.california()
