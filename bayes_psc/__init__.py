@@ -4,9 +4,9 @@ import freq_psc
 from bayes_psc import sensitivity
 from bayes_psc._fitting.fit import fit, prior_predictive
 from bayes_psc._fitting.posterior import Posterior
-from bayes_psc._many.fit import fit_many
+from bayes_psc._many.fit_many import fit_many
 from bayes_psc._many.hierarchical import pool
-from bayes_psc._many.result import load
+from bayes_psc._many.many_posterior import load
 from bayes_psc._priors.families import (
     Dirichlet,
     Flat,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from freq_psc.seam import Array
+from freq_psc._common.types import Array
 
 if TYPE_CHECKING:
     from arviz import InferenceData

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from freq_psc.seam import Array, Label, Panel
+from freq_psc import Panel
+from freq_psc._common.types import Array, Label
 
 Labels = Mapping[str, list[Label]]
 Coords: TypeAlias = dict[str, NDArray[np.generic]]

@@ -13,7 +13,7 @@ import cases
 import numpy as np
 import pandas as pd
 
-from freq_psc._crossfit import filtering, splits, tuning
+from freq_psc._methods.cross_fitted import kalman, model_average, splits
 from freq_psc._methods.registry import estimate
 from freq_psc._model.options import Options
 
@@ -22,22 +22,25 @@ Change = tuple[object, str, Any]
 
 def only(allowed: np.ndarray) -> Change:
     """Bar the other candidates, by a mask that broadcasts to (priors, noise settings)."""
-    masses, barred = tuning.masses, np.where(allowed, 0, -np.inf)
-    return tuning, "masses", lambda own, of_placebos: masses(own + barred, of_placebos)
+    masses, barred = model_average.masses, np.where(allowed, 0, -np.inf)
+    return model_average, "masses", lambda own, of_placebos: masses(own + barred, of_placebos)
 
 
 PRIORS = np.arange(len(splits.SUM_SD))[:, None]
 VARIANTS: dict[str, list[Change]] = {
     "default": [],
-    "no evidence from the placebos": [(tuning, "MOST_EVIDENCE", 0)],
-    "no evidence from its own fit": [(tuning, "OWN_POWER", 0), (tuning, "FIT_PERIODS", 0)],
-    "no favour for a close fit": [(tuning, "FIT_PERIODS", 0)],
+    "no evidence from the placebos": [(model_average, "MOST_EVIDENCE", 0)],
+    "no evidence from its own fit": [
+        (model_average, "OWN_POWER", 0),
+        (model_average, "FIT_PERIODS", 0),
+    ],
+    "no favour for a close fit": [(model_average, "FIT_PERIODS", 0)],
     "equal prior weights": [(splits, "CLOSENESS_POWER", 1e-9)],
     "the tightest prior alone": [only(PRIORS == 0)],
     "a sum near one alone": [only(splits.SUM_SD[:, None] < 1)],
     "a free sum alone": [only(splits.SUM_SD[:, None] >= 1)],
-    "no forecast of the gap": [only(filtering.SHARE == 0)],
-    "no momentum in the gap": [only(filtering.LASTING * filtering.RHO == 0)],
+    "no forecast of the gap": [only(kalman.SHARE == 0)],
+    "no momentum in the gap": [only(kalman.LASTING * kalman.RHO == 0)],
 }
 
 

@@ -17,7 +17,7 @@ from designs import placebo_panels
 from scoring import METHODS, collect, errors, pooled, posterior, relative_to_hc, scores
 
 import freq_psc
-from freq_psc._noise.grid import DEFAULT_NOISE
+from freq_psc._noise.noise_prior import DEFAULT_NOISE
 
 ONE = ((1.0, 1.0),)
 CHANGES: dict[str, dict[str, Any]] = {

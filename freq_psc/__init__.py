@@ -1,8 +1,9 @@
 """Proximal synthetic control by GMM. Importing this loads neither PyMC nor matplotlib."""
 
 from freq_psc import datasets
-from freq_psc._data.panel import Panel
-from freq_psc._errors import (
+from freq_psc._baselines.baselines import baseline, fit_simplex
+from freq_psc._baselines.comparison import compare
+from freq_psc._common.errors import (
     ConvergenceError,
     ConvergenceWarning,
     DataWarning,
@@ -14,15 +15,14 @@ from freq_psc._errors import (
 )
 from freq_psc._files.read import read_table
 from freq_psc._inference.conformal import conformal, conformal_average
-from freq_psc._many.fit import fit_many
+from freq_psc._many.unit_fits import fit_many
 from freq_psc._model.bridges import Bridge, Sieve
 from freq_psc._model.trends import Polynomial, Seasonal, Spline
-from freq_psc._results.fit import fit
-from freq_psc._results.result import GMMResult
-from freq_psc._studies.baselines import baseline, fit_simplex
-from freq_psc._studies.comparison import compare
-from freq_psc._studies.placebo import placebo_in_space, placebo_in_time
-from freq_psc._studies.simulate import simulate
+from freq_psc._panel.panel import Panel
+from freq_psc._placebo_tests.refits import placebo_in_space, placebo_in_time
+from freq_psc._results.gmm import fit
+from freq_psc._results.gmm_result import GMMResult
+from freq_psc._simulation.simulate import simulate
 
 __version__ = "0.2.0"
 __all__ = [

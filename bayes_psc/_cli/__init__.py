@@ -1,5 +1,5 @@
 """The `psc` command."""
 
-from bayes_psc._cli.run import main
+from bayes_psc._cli.dispatch import main
 
 __all__ = ["main"]

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from bayes_psc._cli.flags import Arguments, Flags
-from freq_psc.seam import Summary
+from bayes_psc._cli.flag_names import Arguments, Flags
+from freq_psc._display.summary import Summary
 
 
 @dataclass(frozen=True)

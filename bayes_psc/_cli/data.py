@@ -8,9 +8,11 @@ import pandas as pd
 
 import freq_psc
 from bayes_psc._cli import values
-from bayes_psc._cli.flags import Arguments, Flags, choice, flag, names, pick, switch
+from bayes_psc._cli.flag_names import Arguments, Flags, choice, flag, names, pick, switch
 from bayes_psc._storage.atomic import check_destination
-from freq_psc.seam import Aggregate, Every, Missing, PanelError, as_long, find_headers, listing
+from freq_psc import PanelError
+from freq_psc._common.errors import listing
+from freq_psc.seam import Aggregate, Every, Missing, as_long, find_headers
 
 _TIME_NAME = re.compile(r"(?i)t|time|date|period|year|quarter|month|week|day")
 _SUFFIXES = {"plot": (".png", ".pdf", ".svg"), "output": (".html", ".htm")}

@@ -10,17 +10,12 @@ from bayes_psc._fitting.posterior import Posterior
 from bayes_psc._report import wording
 from bayes_psc._report.document import FirstScreen
 from bayes_psc._report.evidence import PLAIN, SDID, Evidence, as_table, defined_effects
-from freq_psc.seam import (
-    ConvergenceWarning,
-    DiagnosticWarning,
-    GMMResult,
-    Rounded,
-    Summary,
-    estimate_of,
-    period_text,
-    readable,
-    warn,
-)
+from freq_psc import ConvergenceWarning, DiagnosticWarning, GMMResult
+from freq_psc._common.errors import warn
+from freq_psc._display.readable import readable
+from freq_psc._display.rounding import Rounded
+from freq_psc._display.summary import Summary
+from freq_psc.seam import estimate_of, period_text
 
 
 def posterior(evidence: Evidence, estimates: Mapping[str, Rounded]) -> Output:
@@ -68,7 +63,7 @@ def gmm(result: GMMResult, level: float) -> Output:
     estimate, summary = estimate_of(result), result.summary(level)
     fields = _common_fields(result, level) | {
         "noise": estimate.options.cov if estimate.sandwich else "controls",
-        "noise_controls": 0 if estimate.sandwich else len(estimate.controls.units),
+        "noise_controls": 0 if estimate.sandwich else len(estimate.placebos.units),
         "details": result.details,
         "lags": result.lags,
         "j_test": vars(result.j_test),

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 import freq_psc
 from bayes_psc._cli.command import Command
-from freq_psc.seam import PanelError
+from freq_psc import PanelError
 
 _ABOUT = """\
 Proximal synthetic control: the effect of an intervention on a treated unit,

@@ -3,21 +3,21 @@
 from pathlib import Path
 
 import freq_psc
-from bayes_psc._cli import data, describe, options
+from bayes_psc._cli import data, describe, fit_flags
 from bayes_psc._cli.command import Command, Output
-from bayes_psc._cli.flags import Arguments, Flags, flag, pick, switch
-from bayes_psc._cli.many import describe_many
+from bayes_psc._cli.flag_names import Arguments, Flags, flag, pick, switch
+from bayes_psc._cli.many_command import describe_many
 from bayes_psc._cli.output import save_figure
 from bayes_psc._fitting.fit import fit
 from bayes_psc._fitting.posterior import Posterior
-from bayes_psc._many.result import ManyPosterior, load
+from bayes_psc._many.many_posterior import ManyPosterior, load
 from bayes_psc._report import page
 from bayes_psc._report.evidence import Evidence
-from freq_psc.seam import PanelError
+from freq_psc import PanelError
 
-_DATA = {"layout": data.LAYOUT, "panel": data.PANEL, "file": data.FILE, "model": options.MODEL}
-_FITTING = _DATA | {"noise and priors": options.PRIORS, "sampling": options.SAMPLING}
-_OUTPUT = options.OUTPUT | options.SAVE | options.PART
+_DATA = {"layout": data.LAYOUT, "panel": data.PANEL, "file": data.FILE, "model": fit_flags.MODEL}
+_FITTING = _DATA | {"noise and priors": fit_flags.PRIORS, "sampling": fit_flags.SAMPLING}
+_OUTPUT = fit_flags.OUTPUT | fit_flags.SAVE | fit_flags.PART
 _PAGE: Flags = {
     "output": flag("the page; default: report.html", metavar="FILE", default="report.html"),
     "title": flag("the page's title"),
@@ -38,20 +38,20 @@ psc {} sales.csv --unit store --time week --outcome sales \\
 
 def _demo(given: Arguments) -> Output:
     panel = freq_psc.datasets.california(donors="all")
-    post = fit(panel, **options.fit_options({"seed": 1989} | given))
+    post = fit(panel, **fit_flags.fit_options({"seed": 1989} | given))
     evidence = _examine(post, given)
     output = describe.posterior(evidence, evidence.all_estimates)
     return Output([*output.parts, _NEXT], output.fields)
 
 
 def _fit(given: Arguments) -> Output:
-    evidence = _examine(fit(data.read_panel(given), **options.fit_options(given)), given)
+    evidence = _examine(fit(data.read_panel(given), **fit_flags.fit_options(given)), given)
     return describe.posterior(evidence, evidence.own_estimates)
 
 
 def _report(given: Arguments) -> Output:
     if Path(given["file"]).suffix.lower() != ".nc":
-        post = fit(data.read_panel(given), **options.fit_options(given))
+        post = fit(data.read_panel(given), **fit_flags.fit_options(given))
     elif extra := [name for flags in _FITTING.values() for name in pick(given, flags)]:
         raise PanelError(f"A saved fit is reported as it is, so {extra[0]}= does not apply.")
     elif isinstance(saved := load(given["file"]), ManyPosterior):
@@ -69,7 +69,7 @@ def _report(given: Arguments) -> Output:
 
 
 def _gmm(given: Arguments) -> Output:
-    gmm = freq_psc.fit(data.read_panel(given), **pick(given, options.MODEL))
+    gmm = freq_psc.fit(data.read_panel(given), **pick(given, fit_flags.MODEL))
     if "plot" in given:
         save_figure(gmm.plot(level=given["level"]), given["plot"])
     return describe.gmm(gmm, given["level"])
@@ -88,7 +88,7 @@ DEMO = Command(
     "demo",
     "see the method at work on California's Proposition 99",
     _demo,
-    {"sampling": options.SAMPLING, "output": _DEMO_OUTPUT},
+    {"sampling": fit_flags.SAMPLING, "output": _DEMO_OUTPUT},
     "psc demo --save california.nc\npsc report california.nc",
     file=None,
 )
@@ -111,6 +111,6 @@ GMM = Command(
     "gmm",
     "estimate the effect by GMM alone, without sampling",
     _gmm,
-    _DATA | {"output": options.OUTPUT},
+    _DATA | {"output": fit_flags.OUTPUT},
     _EXAMPLE.format("gmm", "--donors York,Hull --json"),
 )

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from bayes_psc._priors import families
-from freq_psc.seam import PanelError, Polynomial, Seasonal, Sieve, Spline
+from freq_psc import PanelError, Polynomial, Seasonal, Sieve, Spline
 
 PRIORS = {
     "normal": families.Normal,

@@ -11,34 +11,31 @@ from bayes_psc._fitting.posterior import Posterior, sampled
 from bayes_psc._labels import coordinates
 from bayes_psc._likelihood.quasi import Noise
 from bayes_psc._priors.families import Extension, Priors, as_priors
-from bayes_psc._priors.plan import make_plan
+from bayes_psc._priors.resolved import make_plan
 from bayes_psc._results import datasets
-from bayes_psc._results.prior import implied
+from bayes_psc._results.prior_predictive import implied
 from bayes_psc._results.record import Record
-from bayes_psc._sampling.prior import draw_prior
+from bayes_psc._sampling.prior_draws import draw_prior
 from bayes_psc._sampling.target import Sampler, Seed, Settings, as_seed
 from bayes_psc._storage.codec import missing_parts
+from freq_psc import DiagnosticWarning, Panel, PanelError
+from freq_psc._common.errors import listing, warn
+from freq_psc._common.progress import showing_progress
 from freq_psc.seam import (
     BridgeOption,
     Components,
     Covariance,
     CovariateEffects,
     Detrend,
-    DiagnosticWarning,
     Effect,
     Instruments,
     Labels,
     Method,
     Moments,
     Options,
-    Panel,
-    PanelError,
     Ridge,
     Trend,
     Weighting,
-    listing,
-    showing_progress,
-    warn,
 )
 
 

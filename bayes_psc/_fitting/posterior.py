@@ -14,29 +14,18 @@ from bayes_psc._results import datasets
 from bayes_psc._results.check import GMMCheck, check_against_gmm
 from bayes_psc._results.convergence import convergence_problems
 from bayes_psc._results.paths import posterior_paths
-from bayes_psc._results.prior import prior_variables
+from bayes_psc._results.prior_predictive import prior_variables
 from bayes_psc._results.quantities import Quantities
 from bayes_psc._results.record import Record
 from bayes_psc._results.shrinkage import prior_dependence
 from bayes_psc._sampling.target import Target
 from bayes_psc._storage.codec import missing_parts
-from freq_psc.seam import (
-    OPTION_NAMES,
-    Array,
-    ConfidenceSet,
-    ConvergenceWarning,
-    Details,
-    Diagnostics,
-    Estimate,
-    GMMResult,
-    Panel,
-    PanelError,
-    Summary,
-    Tabular,
-    collect_warnings,
-    showing_progress,
-    warn,
-)
+from freq_psc import ConvergenceWarning, GMMResult, Panel, PanelError
+from freq_psc._common.errors import collect_warnings, warn
+from freq_psc._common.progress import showing_progress
+from freq_psc._common.types import Array
+from freq_psc._display.summary import Summary, Tabular
+from freq_psc.seam import OPTION_NAMES, ConfidenceSet, Details, Diagnostics, Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -284,7 +273,7 @@ class Posterior(Quantities, Tabular):
         >>> post.plot("effect").get_title()
         'Effect, 95% interval'
         """
-        from bayes_psc._fitting.plots import plot_posterior
+        from bayes_psc._fitting.posterior_plots import plot_posterior
 
         check = self.check_against_gmm if kind == "gmm" or not self._missing else None
         return plot_posterior(self, kind, ax, level, window, check)

@@ -11,24 +11,22 @@ import numpy as np
 from bayes_psc._labels import split_blocks
 from bayes_psc._likelihood.quasi import Noise, QuasiLikelihood, quasi_likelihood, serving_noise
 from bayes_psc._priors.families import Extension, Priors, RandomWalk, as_priors, describe
-from bayes_psc._priors.plan import make_plan
+from bayes_psc._priors.resolved import make_plan
 from bayes_psc._results.paths import effect_totals
-from bayes_psc._results.prior import working_draws
+from bayes_psc._results.prior_predictive import working_draws
 from bayes_psc._results.record import Record
 from bayes_psc._results.shrinkage import prior_facts
 from bayes_psc._sampling.exact import sample_exact
 from bayes_psc._sampling.nuts import sample_nuts
 from bayes_psc._sampling.target import Sampler, Seed, Settings, Target, as_seed
+from freq_psc import Panel, PanelError, Spline
+from freq_psc._common.errors import check_names
 from freq_psc.seam import (
     OPTION_NAMES,
     Estimate,
     ModelOptions,
     Options,
-    Panel,
-    PanelError,
-    Spline,
     applicable,
-    check_names,
     check_panel,
     describe_estimate,
     estimate,
@@ -120,7 +118,7 @@ def sample(target: Target, options: Options, settings: Settings, progressbar: bo
 
     automatic = settings.noise == "auto"
     settings = replace(settings, noise=serving_noise(fitted, settings.noise))
-    controls, extend = target.likelihood.controls, settings.extend
+    controls, extend = target.likelihood.placebos, settings.extend
     facts = describe_estimate(fitted) | {
         "Noise": _noise_fact(target, settings),
         "Priors": describe(settings.priors),
@@ -152,7 +150,7 @@ def sample(target: Target, options: Options, settings: Settings, progressbar: bo
 
 
 def _noise_fact(target: Target, settings: Settings) -> str:
-    fitted, controls = target.estimate, target.likelihood.controls
+    fitted, controls = target.estimate, target.likelihood.placebos
     if settings.noise == "controls" and controls is not None:
         kind = "controls" if len(fitted.panel.group) == 1 else "groups of controls"
         return f"controls (learned from {len(controls.units)} {kind})"

@@ -12,8 +12,10 @@ from bayes_psc._graph.flat import Flat
 from bayes_psc._graph.user_priors import Copier
 from bayes_psc._graph.variables import learned_scales, native_prior, register
 from bayes_psc._labels import dimension
-from bayes_psc._priors.plan import Learned, Plan
-from freq_psc.seam import Array, Estimate, IntArray, complement, left_inverse
+from bayes_psc._priors.resolved import Learned, Plan
+from freq_psc._common.linalg import complement, left_inverse
+from freq_psc._common.types import Array, IntArray
+from freq_psc.seam import Estimate
 
 
 class Whitening(Transform):

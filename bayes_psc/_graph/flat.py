@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 from pymc.distributions.continuous import FlatRV
 
-from freq_psc.seam import Array
+from freq_psc._common.types import Array
 
 
 class _UndefinedDraws(FlatRV):

@@ -16,8 +16,10 @@ from bayes_psc._graph.user_bridge import symbolic
 from bayes_psc._graph.variables import add_terms, constant, held_data, log_jacobian
 from bayes_psc._labels import coordinates
 from bayes_psc._likelihood.quasi import QuasiLikelihood
-from bayes_psc._priors.plan import Plan
-from freq_psc.seam import Array, Estimate, complement
+from bayes_psc._priors.resolved import Plan
+from freq_psc._common.linalg import complement
+from freq_psc._common.types import Array
+from freq_psc.seam import Estimate
 from freq_psc.seam import moments as mc
 
 _NARROW = 1e-3  # of a parameter's posterior standard deviation: what stands for a fixed direction

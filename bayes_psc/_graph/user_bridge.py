@@ -11,7 +11,8 @@ from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
 from bayes_psc._compat import gradient_method
-from freq_psc.seam import Array, bridge_jacobian
+from freq_psc._common.types import Array
+from freq_psc.seam import bridge_jacobian
 from freq_psc.seam import moments as mc
 
 Tensors = Sequence[TensorVariable]

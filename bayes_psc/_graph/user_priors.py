@@ -13,7 +13,7 @@ from pytensor.tensor import TensorType, TensorVariable
 
 from bayes_psc._labels import RESERVED
 from bayes_psc._priors.families import is_distribution
-from freq_psc.seam import PanelError
+from freq_psc import PanelError
 
 
 class Copier:

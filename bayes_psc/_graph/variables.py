@@ -12,8 +12,10 @@ from bayes_psc._graph.user_bridge import symbolic
 from bayes_psc._graph.user_priors import Copier
 from bayes_psc._labels import RESERVED, Axes, dimension, storable
 from bayes_psc._priors.families import Extension, is_distribution
-from bayes_psc._priors.plan import Learned, Native, Plan
-from freq_psc.seam import Array, Estimate, Label, PanelError
+from bayes_psc._priors.resolved import Learned, Native, Plan
+from freq_psc import PanelError
+from freq_psc._common.types import Array, Label
+from freq_psc.seam import Estimate
 from freq_psc.seam import moments as mc
 
 Holder = Callable[[str, Array], TensorVariable]  # puts named numbers into a graph

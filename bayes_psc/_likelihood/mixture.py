@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
 
 from bayes_psc._likelihood.scale import ScaleLaw
-from freq_psc.seam import Array, IntArray
+from freq_psc._common.types import Array, IntArray
 
 NORMAL_DOF = 1e12  # a Student-t with this many degrees of freedom is normal to rounding error
 _BATCH_CELLS = 4_000_000

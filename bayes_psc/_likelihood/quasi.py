@@ -5,21 +5,16 @@ from typing import Literal
 
 import numpy as np
 
-from bayes_psc._likelihood.mixture import NORMAL_DOF, Mixture
-from bayes_psc._likelihood.persistent import persistent_mixture, restricted_weights, volatility_of
-from freq_psc.seam import (
-    DEFAULT_NOISE,
-    Array,
-    Clock,
-    ControlErrors,
-    ErrorLaw,
-    Estimate,
-    NoisePrior,
-    PanelError,
-    rms,
-    span,
-    whitener,
+from bayes_psc._likelihood.autoregressive import (
+    persistent_mixture,
+    restricted_weights,
+    volatility_of,
 )
+from bayes_psc._likelihood.mixture import NORMAL_DOF, Mixture
+from freq_psc import PanelError
+from freq_psc._common.linalg import rms, span, whitener
+from freq_psc._common.types import Array
+from freq_psc.seam import DEFAULT_NOISE, Clock, Estimate, NoisePrior, PlaceboErrors, ScaleMixture
 
 Noise = Literal["auto", "controls", "persistent", "hc", "hac"]
 FEWEST_CONTROLS = 3  # for noise="controls"
@@ -39,7 +34,7 @@ class QuasiLikelihood:
         ``standardiser.T @ factor`` is the identity.
     volatility : ndarray, shape (T,)
         The noise's relative size in each period.
-    controls : ControlErrors, optional
+    controls : PlaceboErrors, optional
         Where the density scales the estimate's forecast of its errors: what that scale was learned
         from. The treated unit's post periods then play no part.
     """
@@ -48,7 +43,7 @@ class QuasiLikelihood:
     standardiser: Array
     mixture: Mixture
     volatility: Array
-    controls: ControlErrors | None = None
+    placebos: PlaceboErrors | None = None
 
 
 def serving_noise(estimate: Estimate, noise: Noise | NoisePrior) -> Noise | NoisePrior:
@@ -58,7 +53,7 @@ def serving_noise(estimate: Estimate, noise: Noise | NoisePrior) -> Noise | Nois
     most = len(estimate.panel.donors) + len(estimate.panel.proxies)  # known before any is fitted
     suited = most >= ENOUGH_CONTROLS and estimate.form.linear and not _fits_exactly(estimate)
     return (
-        "controls" if suited and len(estimate.controls.units) >= ENOUGH_CONTROLS else "persistent"
+        "controls" if suited and len(estimate.placebos.units) >= ENOUGH_CONTROLS else "persistent"
     )
 
 
@@ -77,18 +72,18 @@ def quasi_likelihood(estimate: Estimate, noise: Noise | NoisePrior) -> QuasiLike
         )
     noise = serving_noise(estimate, noise)
     if noise == "controls":
-        _check_controls(estimate.controls)
-        return _scaled_forecast(estimate.unpenalised, estimate.controls, estimate.noise_law)
+        _check_controls(estimate.placebos)
+        return _scaled_forecast(estimate.unpenalised, estimate.placebos, estimate.noise_law)
     estimate = estimate.unpenalised
     if noise in ("hc", "hac"):
         return _sandwich(estimate, size)
     if not estimate.sandwich:  # the pre periods' noise, with the scale left to its prior
-        none = ControlErrors.of([], estimate.panel.n_post, 1.0)
+        none = PlaceboErrors.of([], estimate.panel.n_post, 1.0)
         return _scaled_forecast(estimate, none, none.att_law(estimate.forecast_sd))
     return _persistent(estimate, noise if isinstance(noise, NoisePrior) else DEFAULT_NOISE, size)
 
 
-def _check_controls(controls: ControlErrors) -> None:
+def _check_controls(controls: PlaceboErrors) -> None:
     if len(controls.units) < FEWEST_CONTROLS:
         raise PanelError(
             f'noise="controls" needs {FEWEST_CONTROLS} controls that go on after the start and can '
@@ -104,10 +99,12 @@ def _whitened(estimate: Estimate, root: Array, size: float) -> tuple[Array, Arra
     return basis, root.T @ basis * size, whiten / size
 
 
-def _scaled_forecast(estimate: Estimate, controls: ControlErrors, law: ErrorLaw) -> QuasiLikelihood:
-    basis, factor, standardiser = _whitened(estimate, estimate.forecast.spread, 1.0)
+def _scaled_forecast(
+    estimate: Estimate, controls: PlaceboErrors, law: ScaleMixture
+) -> QuasiLikelihood:
+    basis, factor, standardiser = _whitened(estimate, estimate.forecast.cov_factor, 1.0)
     scale = np.eye(basis.shape[1])[None]
-    mixture = Mixture(np.log(law.masses), scale, NORMAL_DOF, {}, law.factors**2)
+    mixture = Mixture(np.log(law.probabilities), scale, NORMAL_DOF, {}, law.factors**2)
     return QuasiLikelihood(factor, standardiser, mixture, np.ones(len(estimate.data.y)), controls)
 
 
@@ -118,11 +115,11 @@ def _sandwich(estimate: Estimate, size: float) -> QuasiLikelihood:
             "not apply. Leave noise out."
         )
     volatility = volatility_of(estimate)
-    root = estimate.spread / size
+    root = estimate.cov_factor / size
     if estimate.one_residual:
         root = estimate.influence * volatility[:, None]
     _, factor, standardiser = _whitened(estimate, root, size)
-    scores = estimate.spread @ standardiser
+    scores = estimate.cov_factor @ standardiser
     scale = scores.T @ scores
     values = np.linalg.eigvalsh(scale)
     if estimate.panel.n_post <= len(estimate.labels["trend"]) or values[0] <= 1e-13 * values[-1]:
@@ -137,7 +134,11 @@ def _sandwich(estimate: Estimate, size: float) -> QuasiLikelihood:
 def _persistent(estimate: Estimate, prior: NoisePrior, size: float) -> QuasiLikelihood:
     volatility = volatility_of(estimate)
     influence = estimate.influence * volatility[:, None]
-    root = influence if estimate.slack is None else np.vstack([influence, estimate.slack / size])
+    root = (
+        influence
+        if estimate.extra_factor is None
+        else np.vstack([influence, estimate.extra_factor / size])
+    )
     whole, factor, standardiser = _whitened(estimate, root, size)
     basis, others = np.vsplit(whole, [len(influence)])
     residuals = estimate.noise_residuals(len(volatility), prior.ridge) / volatility

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_softmax, logsumexp
 
-from freq_psc.seam import Array
+from freq_psc._common.types import Array
 
 _OVERLAP = 0.6  # a bump's width over the distance to its neighbours: the ripple is then 0.2%
 _NARROWEST = 0.02

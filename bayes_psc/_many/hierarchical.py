@@ -14,16 +14,11 @@ from bayes_psc._priors.families import Priors
 from bayes_psc._results.convergence import convergence_problems
 from bayes_psc._results.tables import convergence_table, interval_table
 from bayes_psc._sampling.target import Sampler, Seed, Settings, as_seed
-from freq_psc.seam import (
-    Array,
-    ConvergenceWarning,
-    ManyResult,
-    PanelError,
-    Summary,
-    Tabular,
-    unit_effects,
-    warn,
-)
+from freq_psc import ConvergenceWarning, PanelError
+from freq_psc._common.errors import warn
+from freq_psc._common.types import Array
+from freq_psc._display.summary import Summary, Tabular
+from freq_psc.seam import ManyResult, unit_effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,7 +76,7 @@ class Hierarchical(Tabular):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each unit's own and shrunken effect under the common mean. Return the axes."""
-        from freq_psc.seam import plots
+        from freq_psc._display import plots
 
         own = self._many.table.rename(columns={"att": "mean"})
         tables = {"Own fit": own, "Partly pooled": self.units().reindex(own.index)}

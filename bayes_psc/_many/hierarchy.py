@@ -10,7 +10,7 @@ from scipy.special import softmax
 from bayes_psc._labels import storable
 from bayes_psc._sampling import engine
 from bayes_psc._sampling.target import Settings
-from freq_psc.seam import Array, Label
+from freq_psc._common.types import Array, Label
 
 if TYPE_CHECKING:
     from pymc import Model

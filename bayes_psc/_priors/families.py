@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_psc._priors.violations import Violation
-from freq_psc.seam import Array, Label, PanelError, check_count
+from freq_psc import PanelError
+from freq_psc._common.errors import check_count
+from freq_psc._common.types import Array, Label
 
 if TYPE_CHECKING:
     from pymc import Model

@@ -11,7 +11,9 @@ import pandas as pd
 
 from bayes_psc._report.pictures import pictures
 from bayes_psc._storage.atomic import check_destination, replacing
-from freq_psc.seam import Bearing, level_text, period_text, readable
+from freq_psc._display.readable import readable
+from freq_psc._display.rounding import level_text
+from freq_psc.seam import Bearing, period_text
 
 Tone = Bearing
 _PHONE_COLUMNS, _LABEL_COLUMNS, _GAP = 42, 14, 2  # in characters

@@ -10,17 +10,11 @@ import pandas as pd
 import freq_psc
 from bayes_psc._fitting.posterior import Posterior
 from bayes_psc.sensitivity._suite import Suite
-from freq_psc.seam import (
-    Details,
-    Flag,
-    Outcome,
-    PanelError,
-    Period,
-    Rounded,
-    attempt,
-    leading_weights,
-    period_text,
-)
+from freq_psc import PanelError
+from freq_psc._common.parallel import Outcome, attempt
+from freq_psc._display.rounding import Rounded
+from freq_psc._display.view import leading_weights
+from freq_psc.seam import Details, Flag, Period, period_text
 
 SDID = "SDID"
 PLAIN = "The paper's plain estimate"

@@ -3,9 +3,11 @@
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayes_psc._fitting.plots import draw_counterfactual, smoothed_counterfactual
 from bayes_psc._fitting.posterior import Posterior
-from freq_psc.seam import View, choose_view, level_text, plots
+from bayes_psc._fitting.posterior_plots import draw_counterfactual, smoothed_counterfactual
+from freq_psc._display import plots
+from freq_psc._display.rounding import level_text
+from freq_psc._display.view import View, choose_view
 
 
 def lead(post: Posterior, view: View, level: float) -> Axes:

@@ -8,15 +8,19 @@ from pathlib import Path
 import pandas as pd
 
 from bayes_psc._fitting.posterior import Posterior, check_posterior
-from bayes_psc._many.result import ManyPosterior
+from bayes_psc._many.many_posterior import ManyPosterior
 from bayes_psc._report import wording
 from bayes_psc._report.document import FirstScreen, write_page
 from bayes_psc._report.evidence import Evidence, as_table, defined_effects
-from bayes_psc._report.many import ReadOut, report_many
+from bayes_psc._report.many_page import ReadOut, report_many
 from bayes_psc._report.verdict import points, verdict
 from bayes_psc._storage.atomic import check_destination
 from bayes_psc.sensitivity import suite
-from freq_psc.seam import Details, PanelError, Period, check_level, choose_view, significant
+from freq_psc import PanelError
+from freq_psc._common.errors import check_level
+from freq_psc._display.rounding import significant
+from freq_psc._display.view import choose_view
+from freq_psc.seam import Details, Period
 
 
 def report(

@@ -49,7 +49,7 @@ def _narrow(figure: "Figure", ax: "Axes") -> None:
     from matplotlib.dates import AutoDateLocator
     from matplotlib.ticker import FixedLocator, MaxNLocator
 
-    from freq_psc.seam import plots
+    from freq_psc._display import plots
 
     has_rows = isinstance(ax.yaxis.get_major_locator(), FixedLocator)
     height = figure.get_figheight() if has_rows else min(figure.get_figheight(), 3.1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bayes_psc._report.document import TONES, Reason, Tone, Verdict
 from bayes_psc._report.evidence import PLAIN, SDID, Evidence
-from freq_psc.seam import Rounded
+from freq_psc._display.rounding import Rounded
 
 MOST_REASONS = 3
 _COMPUTATION = "the computation"

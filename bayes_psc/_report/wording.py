@@ -12,16 +12,10 @@ import numpy as np
 from bayes_psc._fitting.posterior import Posterior
 from bayes_psc._report.document import KeyNumber
 from bayes_psc._report.evidence import PLAIN, SDID, Evidence
-from freq_psc.seam import (
-    Panel,
-    Rounded,
-    chance,
-    counted,
-    level_text,
-    panel_arguments,
-    period_name,
-    period_text,
-)
+from freq_psc import Panel
+from freq_psc._display.rounding import Rounded, chance, counted, level_text
+from freq_psc._display.view import period_name
+from freq_psc.seam import panel_arguments, period_text
 
 _YEARS = (1800, 2200)
 

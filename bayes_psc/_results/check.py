@@ -11,25 +11,18 @@ import numpy as np
 import pandas as pd
 
 from bayes_psc._priors.families import Flat, Priors
-from bayes_psc._priors.plan import flat_plan, make_plan
+from bayes_psc._priors.resolved import flat_plan, make_plan
 from bayes_psc._results import reference
 from bayes_psc._results.record import Record
 from bayes_psc._results.tables import bounds, convergence_table, interval_table
 from bayes_psc._results.width import explain_width
 from bayes_psc._sampling.target import Target
-from freq_psc.seam import (
-    Array,
-    BoolArray,
-    Estimate,
-    PanelError,
-    Rounded,
-    Summary,
-    Tabular,
-    counted,
-    listing,
-    parameter_table,
-    significant,
-)
+from freq_psc import PanelError
+from freq_psc._common.errors import listing
+from freq_psc._common.types import Array, BoolArray
+from freq_psc._display.rounding import Rounded, counted, significant
+from freq_psc._display.summary import Summary, Tabular
+from freq_psc.seam import Estimate, parameter_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,7 +68,7 @@ class GMMCheck(Tabular):
 
         Of many parameters, it draws `att` and those that shift most.
         """
-        from freq_psc.seam import plots
+        from freq_psc._display import plots
 
         shifts = self.table["shift"].iloc[1:].abs().nlargest(_MOST_SHOWN - 1)
         shown = self.table[self.table.index.isin(["att", *shifts.index])]

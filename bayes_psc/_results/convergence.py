@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_psc._results.tables import convergence_table
-from freq_psc.seam import Array
+from freq_psc._common.types import Array
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400

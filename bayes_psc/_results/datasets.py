@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from bayes_psc._labels import Axes, coordinates, dimension
 from bayes_psc._results.record import Record
-from freq_psc.seam import Array
+from freq_psc._common.types import Array
 
 if TYPE_CHECKING:
     from xarray import Dataset

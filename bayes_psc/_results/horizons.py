@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from freq_psc.seam import Array, ControlErrors, Estimate, effect_gradient, effect_path, whitener
+from freq_psc._common.linalg import whitener
+from freq_psc._common.types import Array
+from freq_psc.seam import Estimate, PlaceboErrors, effect_gradient, effect_path
 
 
 def realised_effects(
     estimate: Estimate,
-    controls: ControlErrors,
+    controls: PlaceboErrors,
     trend: Array,
     kappa: Array,
     rng: np.random.Generator,

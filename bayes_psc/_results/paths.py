@@ -7,16 +7,9 @@ import numpy as np
 
 from bayes_psc._results.horizons import realised_effects
 from bayes_psc._sampling.target import Target
-from freq_psc.seam import (
-    Array,
-    Clock,
-    Estimate,
-    draw_noise,
-    effect_path,
-    regressors,
-    rms,
-    untreated_mean,
-)
+from freq_psc._common.linalg import rms
+from freq_psc._common.types import Array
+from freq_psc.seam import Clock, Estimate, draw_noise, effect_path, regressors, untreated_mean
 
 MAX_PATH_CELLS = 5_000_000
 _FEWEST_DRAWS = 100
@@ -65,7 +58,7 @@ def posterior_paths(
     treated unit's post periods, that difference is also the effect, unless a trend was named,
     and the pre periods hold the drawn counterfactual plus noise.
     """
-    estimate, controls = target.estimate, target.likelihood.controls
+    estimate, controls = target.estimate, target.likelihood.placebos
     chains, draws, size = theta.shape
     step = thinning(chains, draws, len(estimate.data.y))
     theta = theta[:, ::step].reshape(-1, size)

@@ -13,17 +13,11 @@ from bayes_psc._results.tables import (
     interval_table,
     relative_row,
 )
-from freq_psc.seam import (
-    Array,
-    Panel,
-    PanelError,
-    Period,
-    WholeTable,
-    level_text,
-    parameter_names,
-    post_weights,
-    post_window,
-)
+from freq_psc import Panel, PanelError
+from freq_psc._common.types import Array
+from freq_psc._display.rounding import level_text
+from freq_psc._display.summary import WholeTable
+from freq_psc.seam import Period, parameter_names, post_weights, post_window
 
 
 class Quantities:

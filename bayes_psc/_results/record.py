@@ -5,7 +5,9 @@ from typing import NoReturn
 
 from bayes_psc._labels import Axes
 from bayes_psc._sampling.target import Settings
-from freq_psc.seam import Array, Label, Options, Panel, PanelError
+from freq_psc import Panel, PanelError
+from freq_psc._common.types import Array, Label
+from freq_psc.seam import Options
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_psc._priors.plan import Plan
+from bayes_psc._priors.resolved import Plan
 from bayes_psc._results.tables import bounds
 from bayes_psc._sampling.exact import sample_exact
 from bayes_psc._sampling.target import Target
-from freq_psc.seam import Array, BoolArray, Estimate, rms
+from freq_psc._common.linalg import rms
+from freq_psc._common.types import Array, BoolArray
+from freq_psc.seam import Estimate
 
 MAX_SHIFT = 0.5  # in standard errors
 MAX_WIDTH_RATIO = 1.5
@@ -45,9 +47,9 @@ def likelihood_faults(estimate: Estimate, noise: str, flat: Array, unit: Array) 
     plain = estimate.unpenalised
     centre, count = _with_att(estimate, plain.theta[None]), np.full(len(unit), len(flat))
     if noise in ("hc", "hac"):
-        root, quantiles = plain.spread, ndtri(_SHARES)
+        root, quantiles = plain.cov_factor, ndtri(_SHARES)
     elif noise == "controls":
-        root, law = plain.forecast.spread, estimate.noise_law
+        root, law = plain.forecast.cov_factor, estimate.noise_law
         wide, narrow = law.half_width(0.8), law.half_width(0.5)
         quantiles = np.array([-wide, -narrow, 0, narrow, wide])
     else:
@@ -62,7 +64,7 @@ def _plausible_width(estimate: Estimate, att: Array) -> bool:
     sd = np.diff(bounds(att[:, None], 0.8), axis=0).item() / (2 * ndtri(0.9))
     measures = [
         estimate.forecast_sd,
-        float(np.linalg.norm(estimate.spread @ estimate.att_gradient)),
+        float(np.linalg.norm(estimate.cov_factor @ estimate.att_gradient)),
     ]
     least, most = _PLAUSIBLE_WIDTHS
     return bool(

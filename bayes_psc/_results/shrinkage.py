@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
-from bayes_psc._priors.plan import on_weights
+from bayes_psc._priors.resolved import on_weights
 from bayes_psc._sampling.target import Target
 from freq_psc.seam import Details
 

@@ -8,18 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_psc import _compat
-from freq_psc.seam import (
-    CROSSES_ZERO,
-    Array,
-    BoolArray,
-    Label,
-    WholeTable,
-    check_choice,
-    check_level,
-    relative_effect,
-    why_undefined,
-    wrapped,
-)
+from freq_psc._common.errors import check_choice, check_level
+from freq_psc._common.types import Array, BoolArray, Label
+from freq_psc._display.summary import WholeTable, wrapped
+from freq_psc.seam import CROSSES_ZERO, relative_effect, why_undefined
 
 if TYPE_CHECKING:
     from xarray import Dataset

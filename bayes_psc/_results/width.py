@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from bayes_psc._sampling.target import Target
-from freq_psc.seam import Estimate, counted, lag_one_correlation, rms, significant
+from freq_psc._common.linalg import rms
+from freq_psc._display.rounding import counted, significant
+from freq_psc.seam import Estimate, lag_one_correlation
 
 _CLEAR_MEMORY = 0.3  # a lag-one correlation
 _USUAL_RATIO = 4.0  # of the widths: memory in a short sample gives as much
@@ -13,7 +15,7 @@ _USUAL_RATIO = 4.0  # of the widths: memory in a short sample gives as much
 
 def explain_width(target: Target, ratio: float, gmm_half_width: float) -> list[str]:
     """Return sentences on an interval for `att` that the noise makes `ratio` times GMM's."""
-    estimate, controls = target.estimate, target.likelihood.controls
+    estimate, controls = target.estimate, target.likelihood.placebos
     if math.isinf(ratio):
         return ["GMM's interval has no width, since its residuals are zero."]
     cause = "The noise model and the ridge make" if estimate.weights_sd else "The noise model makes"
@@ -39,14 +41,14 @@ def _wider(target: Target, ratio: float) -> list[str]:
         f"GMM reads the noise after the start from {counted(spare, 'spare period')}, and cannot "
         "see drift that has the trend's shape."
     ]
-    expected = estimate.forecast_sd / np.linalg.norm(estimate.spread @ estimate.att_gradient)
+    expected = estimate.forecast_sd / np.linalg.norm(estimate.cov_factor @ estimate.att_gradient)
     sentences.append(
         f"Before the start the residuals have a correlation of {rho:.2f} at lag one, and they "
         f"alone suggest an error of {significant(float(expected))} times GMM's standard error."
     )
-    if target.likelihood.controls is None and ratio > expected:
+    if target.likelihood.placebos is None and ratio > expected:
         sentences.append("The rest allows for drift that sets in after the start.")
-    if target.likelihood.controls is None and rms(after) > 2 * rms(before):
+    if target.likelihood.placebos is None and rms(after) > 2 * rms(before):
         sentences.append(
             f"The residuals are {significant(float(rms(after) / rms(before)))} times as large "
             "after the start, and persistent noise takes that for drift. If it is the effect's "

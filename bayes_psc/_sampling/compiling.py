@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayes_psc import _compat
-from freq_psc.seam import Array, PSCWarning, warn
+from freq_psc import PSCWarning
+from freq_psc._common.errors import warn
+from freq_psc._common.types import Array
 
 if TYPE_CHECKING:
     from nutpie.sample import CompiledModel

@@ -21,7 +21,9 @@ from scipy.linalg import solve_triangular
 
 from bayes_psc._sampling.exact import sample_exact
 from bayes_psc._sampling.target import Target
-from freq_psc.seam import Array, PanelError, complement, left_inverse, whitener
+from freq_psc import PanelError
+from freq_psc._common.linalg import complement, left_inverse, whitener
+from freq_psc._common.types import Array
 
 _TRIAL_DRAWS = 4000
 _LEVELS = np.array([0.5, 0.99])

@@ -17,7 +17,9 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph import clone_replace
 
 from bayes_psc._sampling.structure import structure
-from freq_psc.seam import Array, PanelError, listing
+from freq_psc import PanelError
+from freq_psc._common.errors import listing
+from freq_psc._common.types import Array
 
 Function = Callable[..., list[Array]]
 _KEPT_MODELS = 16

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_psc._sampling.coordinates import Coordinates, whiten
 from bayes_psc._sampling.target import Target
-from freq_psc.seam import Array
+from freq_psc._common.types import Array
 
 
 @dataclass(frozen=True, eq=False)

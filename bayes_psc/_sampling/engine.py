@@ -10,7 +10,10 @@ import numpy as np
 from bayes_psc import _compat
 from bayes_psc._sampling import compiling
 from bayes_psc._sampling.target import Settings
-from freq_psc.seam import Array, ConvergenceError, allowed_cores, listing
+from freq_psc import ConvergenceError
+from freq_psc._common.errors import listing
+from freq_psc._common.parallel import allowed_cores
+from freq_psc._common.types import Array
 
 if TYPE_CHECKING:
     from nutpie.sample import CompiledModel

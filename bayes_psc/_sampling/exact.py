@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from bayes_psc._likelihood.mixture import NORMAL_DOF, Mixture, apply_each
 from bayes_psc._sampling.target import Draws, Target
-from freq_psc.seam import Array, IntArray
+from freq_psc._common.types import Array, IntArray
 
 _TAIL = 16.0  # the grid ends where the log density must have fallen by this much
 _MOST_NODES = 1500

@@ -8,8 +8,11 @@ import numpy as np
 from bayes_psc._labels import Axes
 from bayes_psc._likelihood.quasi import Noise, QuasiLikelihood
 from bayes_psc._priors.families import Extension, Priors
-from bayes_psc._priors.plan import Plan
-from freq_psc.seam import Array, Estimate, NoisePrior, PanelError, check_choice, check_count
+from bayes_psc._priors.resolved import Plan
+from freq_psc import PanelError
+from freq_psc._common.errors import check_choice, check_count
+from freq_psc._common.types import Array
+from freq_psc.seam import Estimate, NoisePrior
 
 MAX_DRAW_CELLS = 50_000_000
 Sampler = Literal["nuts", "exact", "pymc"]
@@ -77,7 +80,7 @@ class Target:
     def follows_gap(self) -> bool:
         """Whether the effect's path follows the observed gap, whatever its shape."""
         trend = self.estimate.options.trend
-        return self.likelihood.controls is not None and isinstance(trend, str) and trend == "auto"
+        return self.likelihood.placebos is not None and isinstance(trend, str) and trend == "auto"
 
     @property
     def exact_obstacle(self) -> str | None:

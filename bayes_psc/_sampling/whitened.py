@@ -16,10 +16,12 @@ from bayes_psc._graph.user_bridge import symbolic
 from bayes_psc._graph.user_priors import Copier
 from bayes_psc._labels import coordinates
 from bayes_psc._priors.families import is_distribution
-from bayes_psc._priors.plan import Native
+from bayes_psc._priors.resolved import Native
 from bayes_psc._sampling.coordinates import Coordinates, whiten
 from bayes_psc._sampling.target import Target
-from freq_psc.seam import Array, PanelError, whitener
+from freq_psc import PanelError
+from freq_psc._common.linalg import whitener
+from freq_psc._common.types import Array
 from freq_psc.seam import moments as mc
 
 OUTPUTS = ("fast_theta", "fast_errors", "fast_log_prior")  # the prefix keeps users' names free

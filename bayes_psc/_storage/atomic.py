@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from freq_psc.seam import PanelError
+from freq_psc import PanelError
 
 
 def check_destination(path: str | os.PathLike[str]) -> Path:

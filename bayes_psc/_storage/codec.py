@@ -10,7 +10,8 @@ import pandas as pd
 
 from bayes_psc._priors import families, violations
 from bayes_psc._results.record import Missing
-from freq_psc.seam import Bridge, Label, Polynomial, Seasonal, Sieve, Spline
+from freq_psc import Bridge, Polynomial, Seasonal, Sieve, Spline
+from freq_psc._common.types import Label
 
 Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
 _CLASSES: dict[str, type] = {

@@ -15,7 +15,10 @@ from bayes_psc._results.record import Record
 from bayes_psc._sampling.target import Settings
 from bayes_psc._storage.atomic import replacing
 from bayes_psc._storage.codec import decode, encode
-from freq_psc.seam import Array, Options, PanelError, check_file, panel_state, restore_panel
+from freq_psc import PanelError
+from freq_psc._common.files import check_file
+from freq_psc._common.types import Array
+from freq_psc.seam import Options, panel_state, restore_panel
 
 FORMAT = 2
 MAX_BYTES = 4 * 2**30

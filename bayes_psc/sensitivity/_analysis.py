@@ -11,18 +11,13 @@ import pandas as pd
 from bayes_psc._fitting.posterior import Posterior
 from bayes_psc._fitting.run import FitOptions
 from bayes_psc._sampling.target import Settings, Target
-from freq_psc.seam import (
-    Array,
-    Bearing,
-    Panel,
-    Rounded,
-    Summary,
-    Tabular,
-    check_level,
-    level_text,
-    run_tasks,
-    sharing_controls,
-)
+from freq_psc import Panel
+from freq_psc._common.errors import check_level
+from freq_psc._common.parallel import run_tasks
+from freq_psc._common.types import Array
+from freq_psc._display.rounding import Rounded, level_text
+from freq_psc._display.summary import Summary, Tabular
+from freq_psc.seam import Bearing, sharing_placebos
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +48,7 @@ class Analysis(Tabular):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the analysis on `ax`, and return the axes."""
-        from freq_psc.seam import plots
+        from freq_psc._display import plots
 
         ax = self._draw(ax)
         ax.set_title(plots.literal(self.title))
@@ -149,7 +144,7 @@ def sweep(
     """Tabulate each posterior beside its GMM fit. A failure keeps its row, with the reason."""
     check_level(level)
     tasks = [partial(_row, make, level) for make in makers]
-    with sharing_controls():
+    with sharing_placebos():
         outcomes = run_tasks(tasks, label, n_jobs, progressbar)
     table = pd.DataFrame([one.value or {} for one in outcomes], columns=COLUMNS, dtype=float)
     return table.assign(

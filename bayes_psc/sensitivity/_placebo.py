@@ -5,17 +5,9 @@ from functools import partial
 
 from bayes_psc._fitting.posterior import Posterior, check_posterior
 from bayes_psc.sensitivity._analysis import refit
-from freq_psc.seam import (
-    Label,
-    Panel,
-    Period,
-    Placebos,
-    estimate_of,
-    in_space,
-    in_time,
-    run_placebos,
-    suited,
-)
+from freq_psc import Panel
+from freq_psc._common.types import Label
+from freq_psc.seam import Period, Placebos, estimate_of, in_space, in_time, run_placebos, suited
 
 
 def placebo_in_time(

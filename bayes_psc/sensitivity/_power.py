@@ -13,25 +13,19 @@ from bayes_psc._fitting import run
 from bayes_psc._fitting.posterior import Posterior, check_posterior
 from bayes_psc._likelihood.quasi import Noise, serving_noise
 from bayes_psc.sensitivity._analysis import Analysis, settings_of
-from bayes_psc.sensitivity._rehearsal import Rehearsal
+from bayes_psc.sensitivity._power_simulation import Rehearsal
+from freq_psc import Panel, PanelError
+from freq_psc._common.errors import check_choice, check_count, check_level, collect_warnings
+from freq_psc._common.progress import showing_progress
+from freq_psc._common.types import Array
+from freq_psc._display.rounding import counted, level_text, significant
 from freq_psc.seam import (
     MAX_PERIODS,
-    Array,
     Bearing,
     Estimate,
     NoisePrior,
-    Panel,
-    PanelError,
-    check_choice,
-    check_count,
-    check_level,
-    collect_warnings,
-    counted,
     estimate_of,
-    level_text,
     refuse_without_effect,
-    showing_progress,
-    significant,
 )
 
 if TYPE_CHECKING:
@@ -54,7 +48,7 @@ class Power(Analysis):
     _target: float
 
     def _draw(self, ax: "Axes | None") -> "Axes":
-        from freq_psc.seam import plots
+        from freq_psc._display import plots
 
         ax = plots.new_axes(ax)
         ax.plot(self.table["effect"], self.table["power"], color=plots.BLUE)

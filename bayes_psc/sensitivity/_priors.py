@@ -14,7 +14,7 @@ from bayes_psc._priors.families import Dirichlet, Horseshoe, Normal, Priors, Sum
 from bayes_psc._results.datasets import dataset
 from bayes_psc._results.paths import effect_totals
 from bayes_psc._results.tables import bounds, standardised
-from bayes_psc._sampling.prior import sample_prior
+from bayes_psc._sampling.prior_draws import sample_prior
 from bayes_psc.sensitivity._analysis import (
     Analysis,
     Sweep,
@@ -27,7 +27,11 @@ from bayes_psc.sensitivity._analysis import (
     sweep,
     target_of,
 )
-from freq_psc.seam import Array, Bearing, PanelError, complement, estimate_of, listing
+from freq_psc import PanelError
+from freq_psc._common.errors import listing
+from freq_psc._common.linalg import complement
+from freq_psc._common.types import Array
+from freq_psc.seam import Bearing, estimate_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +45,7 @@ class PriorSweep(Sweep):
     """`table` has a row for each `prior`, with `att`, `lower`, `upper` and any `error`."""
 
     def _draw(self, ax: "Axes | None") -> "Axes":
-        from freq_psc.seam import plots
+        from freq_psc._display import plots
 
         rows = self.table.set_index("prior").rename(columns={"att": "mean"})
         ax = plots.row_axes(ax, len(rows))
@@ -59,7 +63,7 @@ class ByParameter(Analysis):
     _threshold: float
 
     def _draw(self, ax: "Axes | None") -> "Axes":
-        from freq_psc.seam import plots
+        from freq_psc._display import plots
 
         # Of many parameters, draw att and those that rest on the prior most.
         rest = self.table[self._columns[0]].iloc[1:]

@@ -10,16 +10,15 @@ from bayes_psc._fitting.posterior import Posterior, check_posterior
 from bayes_psc._fitting.run import FitOptions
 from bayes_psc._likelihood.quasi import ENOUGH_CONTROLS, Noise
 from bayes_psc.sensitivity._analysis import Sweep, identity, judge_sweep, refit, sweep
+from freq_psc import Panel, PanelError
+from freq_psc._common.errors import check_choice
 from freq_psc.seam import (
     Changes,
     Estimate,
     ModelOptions,
-    Panel,
-    PanelError,
     allowed_methods,
     applicable,
     as_labels,
-    check_choice,
     estimate_of,
     period_text,
     proxy_cells,
@@ -41,7 +40,7 @@ class SpecificationCurve(Sweep):
     """`table` has a row for each `kind` and `change`, with the posterior's and GMM's intervals."""
 
     def _draw(self, ax: "Axes | None") -> "Axes":
-        from freq_psc.seam import plots
+        from freq_psc._display import plots
 
         ax = plots.new_axes(ax, (8, 4.5))
         rows = self.table.dropna(subset="att").sort_values("att")
@@ -197,7 +196,7 @@ def _model_changes(fitted: Estimate, noise: str, kind: str) -> Iterator[tuple[st
 
 def _noises(fitted: Estimate) -> list[Noise]:
     noises: list[Noise] = ["persistent"]
-    if fitted.form.linear and len(fitted.controls.units) >= ENOUGH_CONTROLS:
+    if fitted.form.linear and len(fitted.placebos.units) >= ENOUGH_CONTROLS:
         noises.insert(0, "controls")
     if fitted.sandwich:
         noises += ["hac", "hc"]

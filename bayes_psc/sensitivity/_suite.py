@@ -13,7 +13,10 @@ from bayes_psc.sensitivity._power import power
 from bayes_psc.sensitivity._priors import contraction, power_scaling, prior_sweep
 from bayes_psc.sensitivity._specification import specification_curve
 from bayes_psc.sensitivity._violation import drift, proxy_violation, spillover
-from freq_psc.seam import Bearing, Placebos, Summary, Tabular, attempt, check_level
+from freq_psc._common.errors import check_level
+from freq_psc._common.parallel import attempt
+from freq_psc._display.summary import Summary, Tabular
+from freq_psc.seam import Bearing, Placebos
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,7 +12,10 @@ from scipy.optimize import brentq
 from bayes_psc._fitting.posterior import Posterior, check_posterior
 from bayes_psc._priors.violations import Drift, ProxyViolation, Spillover, Violation, bias_matrix
 from bayes_psc.sensitivity._analysis import Analysis, refit, settings_of, sweep, target_of
-from freq_psc.seam import Array, Bearing, Label, PanelError, level_text, percent, significant
+from freq_psc import PanelError
+from freq_psc._common.types import Array, Label
+from freq_psc._display.rounding import level_text, percent, significant
+from freq_psc.seam import Bearing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +43,7 @@ class ViolationCurve(Analysis):
     _meaning: str
 
     def _draw(self, ax: "Axes | None") -> "Axes":
-        from freq_psc.seam import plots
+        from freq_psc._display import plots
 
         ax, table = plots.new_axes(ax), self.table
         plots.band(ax, table["scale"], table["lower"], table["upper"], 0.25, "Posterior interval")

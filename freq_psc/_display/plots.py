@@ -13,10 +13,10 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
+from freq_psc._common.errors import PanelError, check_choice
+from freq_psc._common.types import Array
 from freq_psc._display.rounding import level_text
 from freq_psc._display.view import View, leading_weights
-from freq_psc._errors import PanelError, check_choice
-from freq_psc._types import Array
 
 INK, BLUE, ORANGE, GREY = "#1a1a1a", "#0072b2", "#d55e00", "#8c8c8c"
 PALETTE = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from freq_psc._errors import check_count
-from freq_psc._types import Array
+from freq_psc._common.errors import check_count
+from freq_psc._common.types import Array
 
 _MOST_WHOLE = 150  # periods; a longer series may be cut to those near the start
 _PRE_PER_POST, _FEWEST_PRE = 4, 60  # how many pre periods a cut keeps

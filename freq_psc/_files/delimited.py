@@ -13,9 +13,9 @@ from typing import BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from freq_psc._data.matrices import MAX_CELLS
-from freq_psc._errors import PanelError
+from freq_psc._common.errors import PanelError
 from freq_psc._files.grid import Block, Cells, Places, TextGrid
+from freq_psc._tables.matrices import MAX_CELLS
 
 _SEPARATORS = "\t;|,"  # in order of precedence: a comma may be a decimal mark
 _SAMPLE_ROWS, _SAMPLE_BYTES = 300, 2**16

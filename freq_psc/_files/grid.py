@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from freq_psc._types import BoolArray
+from freq_psc._common.types import BoolArray
 
 Cell: TypeAlias = str | float | bool | dt.date | dt.time | dt.timedelta  # "" where empty
 Places: TypeAlias = NDArray[np.integer]  # of the narrowest type that serves, to spare memory

@@ -8,12 +8,12 @@ from typing import Literal
 
 import numpy as np
 
-from freq_psc._data.forms import date_fields
-from freq_psc._data.marks import is_missing, names_a_summary, split_flag
-from freq_psc._errors import DataWarning, PanelError, listing, warn
+from freq_psc._common.errors import DataWarning, PanelError, listing, warn
+from freq_psc._common.types import BoolArray
 from freq_psc._files.grid import Cell, Grid, Places
 from freq_psc._files.numbers import parse_number
-from freq_psc._types import BoolArray
+from freq_psc._roles.marks import is_missing, names_a_summary, split_flag
+from freq_psc._time.forms import date_fields
 
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 300, 80
 _MAX_NOTES = 500

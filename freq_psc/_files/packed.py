@@ -13,9 +13,9 @@ from contextlib import contextmanager
 from pathlib import PurePosixPath
 from typing import BinaryIO
 
-from freq_psc._data.labels import find_headers
-from freq_psc._errors import PanelError, listing
-from freq_psc._files.paths import check_file
+from freq_psc._common.errors import PanelError, listing
+from freq_psc._common.files import check_file
+from freq_psc._roles.labels import find_headers
 
 MAX_BYTES = 256 * 2**20
 _OPENERS: dict[str, tuple[bytes, Callable[..., io.BufferedIOBase]]] = {

@@ -8,10 +8,7 @@ from typing import Literal
 
 import pandas as pd
 
-from freq_psc._data.labels import as_labels
-from freq_psc._data.origin import record_origin
-from freq_psc._data.spellings import Spelling
-from freq_psc._errors import PanelError, check_choice, check_count
+from freq_psc._common.errors import PanelError, check_choice, check_count
 from freq_psc._files.columns import Typist
 from freq_psc._files.delimited import split
 from freq_psc._files.grid import Grid
@@ -20,6 +17,9 @@ from freq_psc._files.packed import MAX_BYTES, opened, reading, unpack
 from freq_psc._files.sheets import read_sheet
 from freq_psc._files.stored import Stored, read_stored, tidy_frame
 from freq_psc._files.text import as_utf8
+from freq_psc._roles.labels import as_labels
+from freq_psc._tables.origin import record_origin
+from freq_psc._time.spellings import Spelling
 
 __all__ = ["MAX_BYTES", "read_table"]
 

@@ -4,10 +4,10 @@ import io
 
 import numpy as np
 
-from freq_psc._data.labels import find_headers
-from freq_psc._data.matrices import MAX_CELLS
-from freq_psc._errors import PanelError, listing
+from freq_psc._common.errors import PanelError, listing
 from freq_psc._files.grid import SheetGrid, tidy
+from freq_psc._roles.labels import find_headers
+from freq_psc._tables.matrices import MAX_CELLS
 
 
 def read_sheet(raw: bytes, sheet: str | None) -> SheetGrid:

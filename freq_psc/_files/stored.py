@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from freq_psc._data.labels import find_headers
-from freq_psc._data.marks import is_missing
-from freq_psc._data.matrices import MAX_CELLS
-from freq_psc._data.spellings import Spelling, formatted_dates
-from freq_psc._errors import PanelError, listing
+from freq_psc._common.errors import PanelError, listing
+from freq_psc._common.types import Label
 from freq_psc._files.grid import tidy
 from freq_psc._files.packed import MAX_BYTES, reading, refuse_unpacked
-from freq_psc._types import Label
+from freq_psc._roles.labels import find_headers
+from freq_psc._roles.marks import is_missing
+from freq_psc._tables.matrices import MAX_CELLS
+from freq_psc._time.spellings import Spelling, formatted_dates
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from freq_psc._errors import DataWarning, PanelError, warn
+from freq_psc._common.errors import DataWarning, PanelError, warn
 
 _HEAD = 2**16
 _MARKS = (

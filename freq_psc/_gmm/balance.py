@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from freq_psc._errors import ConvergenceError, PanelError, listing
-from freq_psc._model.linalg import column_sizes, whitener
-from freq_psc._types import Array, Label
+from freq_psc._common.errors import ConvergenceError, PanelError, listing
+from freq_psc._common.linalg import column_sizes, whitener
+from freq_psc._common.types import Array, Label
 
 _STARTS = 8
 _SOLVED = 1e-8  # the imbalance's norm, in the donors' standard deviations

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from freq_psc._types import Array, IntArray
+from freq_psc._common.types import Array, IntArray
 
 
 def lag_one_correlation(series: Array, steps: IntArray) -> float:

@@ -5,12 +5,12 @@ from itertools import chain
 
 import numpy as np
 
-from freq_psc._errors import ConvergenceError
+from freq_psc._common.errors import ConvergenceError
+from freq_psc._common.linalg import column_sizes, left_inverse, span, whitener
+from freq_psc._common.types import Array
 from freq_psc._model import moments as mc
 from freq_psc._model.bridges import Bridge, as_bridge, starting_values
 from freq_psc._model.design import Design
-from freq_psc._model.linalg import column_sizes, left_inverse, span, whitener
-from freq_psc._types import Array
 
 SHARED_STARTS = 12
 OTHER_STARTS = 3
@@ -80,15 +80,15 @@ def _starts(design: Design, guess: Array) -> Iterator[Array]:
     yield guess
     form = design.form
     rng = np.random.default_rng(0)
-    spread = np.abs(guess)
+    cov_factor = np.abs(guess)
     if form.n_shared:
         shared = slice(form.n_bridge, form.trend.start)
         noise = np.linalg.norm(mc.residual(form, design.data, guess)[: design.panel.n_pre])
-        spread[shared] += noise / column_sizes(design.data.own_covariates)
+        cov_factor[shared] += noise / column_sizes(design.data.own_covariates)
     else:
         yield guess * 0.1
     for _ in range(SHARED_STARTS if form.n_shared else OTHER_STARTS):
-        yield guess + spread * rng.standard_normal(len(guess))
+        yield guess + cov_factor * rng.standard_normal(len(guess))
 
 
 def _converged(design: Design, root: Array, theta: Array) -> bool:

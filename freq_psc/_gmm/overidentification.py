@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from scipy.special import chdtrc
 
-from freq_psc._errors import PanelError
+from freq_psc._common.errors import PanelError
 from freq_psc._gmm.solve import Solution, solve
 from freq_psc._model.design import Design
 

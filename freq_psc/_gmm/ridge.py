@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from freq_psc._model.linalg import rms
-from freq_psc._types import Array, IntArray
+from freq_psc._common.linalg import rms
+from freq_psc._common.types import Array, IntArray
 
 _RANK_TOLERANCE = 1e-13  # rounding error only: a small singular value is a large variance
 _USUAL_GRID = (-6.0, 2.0)  # of log10(ridge)

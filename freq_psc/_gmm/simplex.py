@@ -1,10 +1,10 @@
 """Proximal weights that are non-negative and sum to one."""
 
-from freq_psc._data.simplex import simplex_least_squares
-from freq_psc._errors import PanelError
+from freq_psc._common.errors import PanelError
+from freq_psc._common.types import Array
 from freq_psc._gmm.solve import point_estimate
 from freq_psc._model.design import Design
-from freq_psc._types import Array
+from freq_psc._panel.donor_choice import simplex_least_squares
 
 
 def check_simplex(design: Design) -> None:

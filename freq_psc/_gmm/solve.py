@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from freq_psc._errors import PanelError
+from freq_psc._common.errors import PanelError
+from freq_psc._common.linalg import left_inverse
+from freq_psc._common.types import Array, IntArray
 from freq_psc._gmm.covariance import automatic_lags, bartlett_root
 from freq_psc._gmm.nonlinear import first_guess, minimise
-from freq_psc._gmm.weighting import efficient_root, fixed_root, two_sls_root
+from freq_psc._gmm.weighting_matrix import efficient_root, fixed_root, two_sls_root
 from freq_psc._model import moments as mc
 from freq_psc._model.design import Design
-from freq_psc._model.linalg import left_inverse
 from freq_psc._model.options import Options
-from freq_psc._types import Array, IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +29,8 @@ class Solution:
         B = (G' Omega G)^-1 G' Omega.
     influence : ndarray, shape (T, parameters)
         H = V B' / T, so that theta_hat - theta = H'r, exactly for a linear bridge.
-    spread : ndarray, shape (rows, parameters)
-        The covariance is ``spread.T @ spread``.
+    cov_factor : ndarray, shape (rows, parameters)
+        The covariance is ``cov_factor.T @ cov_factor``.
     """
 
     theta: Array
@@ -38,7 +38,7 @@ class Solution:
     root: Array
     bread: Array
     influence: Array
-    spread: Array
+    cov_factor: Array
     lags: int
     objective: float
 
@@ -83,10 +83,10 @@ def solution_at(design: Design, theta: Array, root: Array, lags: int | None = No
     bread = _bread(design, root, theta)
     influence = instruments @ bread.T / len(residuals)
     lags = choose_lags(design.options, design.steps, residuals) if lags is None else lags
-    spread = bartlett_root(influence * residuals[:, None], design.steps, lags)
+    cov_factor = bartlett_root(influence * residuals[:, None], design.steps, lags)
     weighted = root @ (residuals @ instruments) / len(residuals)
     return Solution(
-        theta, residuals, root, bread, influence, spread, lags, float(weighted @ weighted)
+        theta, residuals, root, bread, influence, cov_factor, lags, float(weighted @ weighted)
     )
 
 

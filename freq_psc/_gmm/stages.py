@@ -12,13 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from freq_psc._errors import PanelError, listing
+from freq_psc._common.errors import PanelError, listing
+from freq_psc._common.linalg import complement, left_inverse, whitener
+from freq_psc._common.types import Array, IntArray, Label
 from freq_psc._gmm.covariance import bartlett_root
 from freq_psc._gmm.overidentification import JTest
 from freq_psc._model.identification import involved
-from freq_psc._model.linalg import complement, left_inverse, whitener
 from freq_psc._model.sieve import exact_null_space
-from freq_psc._types import Array, IntArray, Label
 
 
 @dataclass(frozen=True, eq=False)

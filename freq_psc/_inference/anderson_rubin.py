@@ -7,15 +7,15 @@ import numpy as np
 from scipy.linalg import cholesky_banded, solve_banded
 from scipy.special import fdtrc, fdtri
 
-from freq_psc._errors import PanelError, check_level
+from freq_psc._common.errors import PanelError, check_level
+from freq_psc._common.linalg import complement, span
+from freq_psc._common.types import Array
 from freq_psc._gmm.solve import Solution
 from freq_psc._inference.residual_tests import autocorrelation
 from freq_psc._inference.sets import ConfidenceSet, Pieces, union
 from freq_psc._model.design import Design
-from freq_psc._model.linalg import complement, span
-from freq_psc._noise.grid import WORKING_NOISE
+from freq_psc._noise.noise_prior import WORKING_NOISE
 from freq_psc._noise.persistent import Clock, restricted_fit
-from freq_psc._types import Array
 
 _PLAUSIBLE = 2.0  # how far a model's log likelihood may lie below the best one's
 _MEMORY_TEST_SIZE = 0.1

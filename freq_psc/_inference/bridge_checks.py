@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from freq_psc._common.errors import PanelError, collect_warnings
+from freq_psc._common.types import Array
 from freq_psc._display.rounding import significant
-from freq_psc._errors import PanelError, collect_warnings
 from freq_psc._gmm.solve import Solution, solve
 from freq_psc._inference.flags import Check, Flag
 from freq_psc._inference.strength import first_stage, weak_proxy_check
 from freq_psc._model import moments as mc
 from freq_psc._model.design import Design, build_design
-from freq_psc._types import Array
 
 
 def strength_check(design: Design, solution: Solution) -> Check:
@@ -68,4 +68,4 @@ def _att_gradient(design: Design, solution: Solution) -> Array:
 
 def _att(design: Design, solution: Solution) -> tuple[float, float]:
     att = design.averaging @ mc.effect_path(design.form, design.data, solution.theta)
-    return float(att), float(np.linalg.norm(solution.spread @ _att_gradient(design, solution)))
+    return float(att), float(np.linalg.norm(solution.cov_factor @ _att_gradient(design, solution)))

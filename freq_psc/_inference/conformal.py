@@ -7,10 +7,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from freq_psc._data.panel import Panel, check_panel
-from freq_psc._data.state import proxy_cells
-from freq_psc._data.window import refuse_missing
-from freq_psc._errors import (
+from freq_psc._common.errors import (
     ConvergenceError,
     ConvergenceWarning,
     DiagnosticWarning,
@@ -19,15 +16,18 @@ from freq_psc._errors import (
     check_level,
     warn,
 )
+from freq_psc._common.linalg import rms
+from freq_psc._common.types import Array, IntArray
 from freq_psc._gmm.simplex import check_simplex, simplex_weights
 from freq_psc._gmm.solve import point_estimate
 from freq_psc._inference import inversion
 from freq_psc._inference.sets import ConfidenceSet
 from freq_psc._model import moments as mc
 from freq_psc._model.design import Design, build_design
-from freq_psc._model.linalg import rms
 from freq_psc._model.options import ModelOptions, make_options
-from freq_psc._types import Array, IntArray
+from freq_psc._panel.panel import Panel, check_panel
+from freq_psc._panel.state import proxy_cells
+from freq_psc._panel.window import refuse_missing
 
 
 def conformal(

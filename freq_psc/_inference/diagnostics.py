@@ -7,16 +7,16 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from freq_psc._data.panel import Panel
+from freq_psc._common.linalg import rms
+from freq_psc._common.types import Array
 from freq_psc._display.rounding import significant
 from freq_psc._gmm.covariance import lag_one_correlation
 from freq_psc._gmm.overidentification import JTest
 from freq_psc._inference import residual_tests
 from freq_psc._inference.flags import Check, Diagnostics, Flag
 from freq_psc._inference.plausibility import plausibility_checks
-from freq_psc._model.linalg import rms
 from freq_psc._model.moments import Arrays, Form
-from freq_psc._types import Array
+from freq_psc._panel.panel import Panel
 
 SIZE = 0.01  # of each test, so that several of them seldom fire on clean data
 WEAK_BELOW = 5.0  # a first-stage F statistic

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from freq_psc._common.types import Array, BoolArray
 from freq_psc._inference.sets import Pieces
-from freq_psc._types import Array, BoolArray
 
 _REACH = np.r_[np.linspace(0, 4, 13), 4 * 1.6 ** np.arange(1, 8), 1e3, 1e4]  # in noise scales
 _BISECTIONS = 14

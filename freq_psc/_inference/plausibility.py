@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from freq_psc._data.panel import Panel
+from freq_psc._common.types import Array
 from freq_psc._display.rounding import significant
 from freq_psc._inference.flags import Check, Flag
 from freq_psc._model.counts import are_counts
 from freq_psc._model.moments import Form
-from freq_psc._types import Array
+from freq_psc._panel.panel import Panel
 
 ABSURD_ABOVE = 1.5  # the counterfactual's change, over the furthest that any donor's went
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from freq_psc._data.panel import Panel
+from freq_psc._common.linalg import column_sizes, partial_out
+from freq_psc._common.types import Array
 from freq_psc._model.bridges import Sieve, as_bridge
 from freq_psc._model.design import Design
-from freq_psc._model.linalg import column_sizes, partial_out
-from freq_psc._types import Array
+from freq_psc._panel.panel import Panel
 
 
 def own_noise(panel: Panel, chosen: Sequence[int]) -> Array:

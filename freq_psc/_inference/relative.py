@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from freq_psc._types import Array
+from freq_psc._common.types import Array
 
 CROSSES_ZERO = "the counterfactual crosses zero"
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from freq_psc._common.linalg import column_sizes, partial_out, span
+from freq_psc._common.types import Array
 from freq_psc._display.rounding import significant
 from freq_psc._inference.flags import Check, Flag
 from freq_psc._model import moments as mc
 from freq_psc._model.design import Design
-from freq_psc._model.linalg import column_sizes, partial_out, span
-from freq_psc._types import Array
 
 WEAK_FOR_ATT = 2.0  # a first-stage F statistic: at 1 the proxies predict nothing
 LEVERAGE_ABOVE = 3.0  # the weights' part in att's variance, over that of a difference in means

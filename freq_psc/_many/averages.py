@@ -8,9 +8,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from freq_psc._data.labels import find_headers
+from freq_psc._common.errors import DataWarning, PanelError, check_level, listing, warn
+from freq_psc._common.types import Array, Label
 from freq_psc._display.summary import Summary, Tabular, WholeTable
-from freq_psc._errors import DataWarning, PanelError, check_level, listing, warn
 from freq_psc._inference.relative import relative_effect
 from freq_psc._many import dependence
 from freq_psc._many.combining import Combined, combine
@@ -23,7 +23,7 @@ from freq_psc._many.unit_errors import (
     earlier_gaps,
     later_gaps,
 )
-from freq_psc._types import Array, Label
+from freq_psc._roles.labels import find_headers
 
 Weights: TypeAlias = Mapping[Label, float] | pd.Series | Sequence[float] | Array | str | None
 

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
+from freq_psc._common.types import Array, IntArray
 from freq_psc._many.unit_errors import Gaps
-from freq_psc._noise.law import ErrorLaw, error_law
-from freq_psc._types import Array, IntArray
+from freq_psc._placebo.law import ScaleMixture, predictive_law
 
 BLOCK_CELLS = 2_000_000  # periods x fits x points, held at a time
 SHARED_DOUBT = 0.8  # the share of a log factor's variance that all units have in common
 _DRAWS = 4000
 _NONE = np.zeros(0)
-MASSES = error_law(_NONE, _NONE, _NONE, 1.0, 1.0).masses
+MASSES = predictive_law(_NONE, _NONE, _NONE, 1.0, 1.0).probabilities
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Combined:
 
     def half_widths(self, level: float) -> Array:
         """Return half of each point's own central interval."""
-        laws = [ErrorLaw(scales / scales[-1], MASSES) for scales in self.scales.T]
+        laws = [ScaleMixture(scales / scales[-1], MASSES) for scales in self.scales.T]
         return self.scales[-1] * [law.half_width(level) for law in laws]
 
     def widening(self, level: float) -> float:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from freq_psc._common.types import Array, IntArray, Label
 from freq_psc._methods.estimate import Estimate
-from freq_psc._types import Array, IntArray, Label
 
 _FLOOR = 0.5  # of the variance that shared controls imply
 _FEWEST_COMMON = 3  # pre periods that two units' residuals need to share

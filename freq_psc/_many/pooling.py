@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from freq_psc._common.errors import check_level
+from freq_psc._common.linalg import column_sizes
+from freq_psc._common.types import Array
 from freq_psc._display.summary import Summary, Tabular, number
-from freq_psc._errors import check_level
 from freq_psc._gmm.covariance import automatic_lags, bartlett_root
-from freq_psc._model.linalg import column_sizes
-from freq_psc._results.result import GMMResult
-from freq_psc._types import Array
+from freq_psc._results.gmm_result import GMMResult
 
 
 @dataclass(frozen=True, eq=False, repr=False)

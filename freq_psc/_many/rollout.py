@@ -6,15 +6,15 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from freq_psc._data.arguments import Donors, Period
-from freq_psc._data.labels import as_labels, find_labels
-from freq_psc._data.panel import Panel, build_panel
-from freq_psc._data.roles import Roles, resolve_roles
-from freq_psc._data.source import Source, narrowed
-from freq_psc._data.timeline import find_start, locate, period_text
-from freq_psc._errors import PanelError, check_count, collect_warnings, listing
+from freq_psc._common.errors import PanelError, check_count, collect_warnings, listing
+from freq_psc._common.types import IntArray, Label
 from freq_psc._many.starts import Adoption
-from freq_psc._types import IntArray, Label
+from freq_psc._panel.panel import Panel, build_panel
+from freq_psc._roles.arguments import Donors, Period
+from freq_psc._roles.labels import as_labels, find_labels
+from freq_psc._roles.roles import Roles, resolve_roles
+from freq_psc._tables.source import Source, narrowed
+from freq_psc._time.timeline import find_start, locate, period_text
 
 ENOUGH_NEVER_TREATED = 5  # with fewer, periods are given up to gain controls
 MOST_WANTED = 10  # controls; no period is given up to gain more

@@ -4,8 +4,8 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 
-from freq_psc._methods.controls import Store, sharing_controls
-from freq_psc._studies.parallel import Outcome, run_tasks
+from freq_psc._common.parallel import Outcome, run_tasks
+from freq_psc._placebo.fits import Store, sharing_placebos
 
 
 def run_sharing(
@@ -30,5 +30,5 @@ def run_sharing(
 
 def _with_store(task: Callable[[], object], store: Store, first: bool) -> tuple[object, Store]:
     """Return the task's value, and the controls' fits if later tasks will want them."""
-    with sharing_controls(dict(store)) as own:
+    with sharing_placebos(dict(store)) as own:
         return task(), own if first else {}

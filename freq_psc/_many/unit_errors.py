@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from freq_psc._data.panel import Panel, build_panel
-from freq_psc._data.timeline import time_steps
-from freq_psc._errors import PanelError
+from freq_psc._common.errors import PanelError
+from freq_psc._common.types import Array, IntArray
 from freq_psc._many.dependence import Trace
 from freq_psc._many.rollout import start_row
 from freq_psc._methods.estimate import Estimate
@@ -18,7 +17,8 @@ from freq_psc._methods.registry import estimate as fit_estimate
 from freq_psc._model import moments as mc
 from freq_psc._model.options import Options
 from freq_psc._noise.forecast import Forecast
-from freq_psc._types import Array, IntArray
+from freq_psc._panel.panel import Panel, build_panel
+from freq_psc._time.timeline import time_steps
 
 MOST_PERIODS = 1500  # of one unit, whose covariance is formed and factored
 _FEWEST_KEPT = 3  # pre periods that a backdated fit needs
@@ -36,7 +36,7 @@ class Gaps:
         Each surprise's period, as a row of the data.
     loadings : ndarray, shape (points, periods)
     factors : ndarray, shape (rungs, points)
-        Each point's `ErrorLaw.factors`.
+        Each point's `ScaleMixture.factors`.
     """
 
     points: IntArray
@@ -71,7 +71,7 @@ def average_gap(unit: Reported) -> Gaps:
     if panel.n_post <= MOST_PERIODS:
         loadings = loadings @ _root(estimate.forecast, panel.n_post)
     loadings = loadings * estimate.forecast_sd / np.linalg.norm(loadings)
-    law = estimate.controls.att_law(estimate.forecast_sd)
+    law = estimate.placebos.att_law(estimate.forecast_sd)
     factors = law.factors[:, None] * _stretch(unit)
     rows = panel._window.rows[panel.n_pre :]
     point = np.zeros(1, dtype=np.int64)
@@ -134,8 +134,8 @@ def _period_gaps(estimate: Estimate, points: IntArray) -> Gaps:
             f"An event study takes at most {MOST_PERIODS:,} periods on each side of the start. "
             "Lower before= and after=, or use coarser periods with every=."
         )
-    gaps, sds = estimate.as_control()[3:5]
-    factors = estimate.controls.period_factors(sds[: max(count, 1)])[:, :count]
+    gaps, sds = estimate.as_placebo()[3:5]
+    factors = estimate.placebos.period_factors(sds[: max(count, 1)])[:, :count]
     rows = panel._window.rows[panel.n_pre :][:count]
     loadings = _root(estimate.forecast, count)
     return Gaps(points, gaps[:count], rows, loadings, factors, Trace.of(estimate))
@@ -146,8 +146,10 @@ def _root(forecast: Forecast, count: int) -> Array:
     if not count:
         return np.zeros((0, 0))
     response = forecast.response[:count]
-    fresh = replace(forecast.fresh, horizons=forecast.fresh.horizons[:count]).spread(np.eye(count))
-    covariance = response @ forecast.causes @ response.T + fresh.T @ fresh
+    fresh = replace(
+        forecast.innovations, horizons=forecast.innovations.horizons[:count]
+    ).cov_factor(np.eye(count))
+    covariance = response @ forecast.state_cov @ response.T + fresh.T @ fresh
     return np.asarray(np.linalg.cholesky(covariance + 1e-9 * np.diag(np.diag(covariance))))
 
 
@@ -155,4 +157,4 @@ def _stretch(unit: Reported) -> float:
     if unit.half_width is None:
         return 1.0
     sd = unit.estimate.forecast_sd
-    return unit.half_width / (sd * unit.estimate.controls.att_law(sd).half_width(0.95))
+    return unit.half_width / (sd * unit.estimate.placebos.att_law(sd).half_width(0.95))

@@ -9,25 +9,25 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from freq_psc._data.panel import Panel
-from freq_psc._errors import DiagnosticWarning, PanelError, PSCWarning
+from freq_psc._common.errors import DiagnosticWarning, PanelError, PSCWarning
+from freq_psc._common.types import Array, Label
 from freq_psc._gmm.overidentification import JTest
 from freq_psc._inference.diagnostics import diagnose
 from freq_psc._inference.flags import Diagnostics
 from freq_psc._inference.plausibility import plausibility_checks
 from freq_psc._inference.sets import ConfidenceSet
-from freq_psc._methods.controls import control_errors, own_size, shared
 from freq_psc._model import moments as mc
 from freq_psc._model.design import block_slices, parameter_names
 from freq_psc._model.options import Options, Weighting
 from freq_psc._model.scales import coefficient_scales
 from freq_psc._model.trends import trend_name
-from freq_psc._noise.controls import ControlErrors, Row
 from freq_psc._noise.forecast import Forecast
-from freq_psc._noise.grid import WORKING_NOISE
-from freq_psc._noise.law import ErrorLaw
+from freq_psc._noise.noise_prior import WORKING_NOISE
 from freq_psc._noise.working import working_forecast
-from freq_psc._types import Array, Label
+from freq_psc._panel.panel import Panel
+from freq_psc._placebo.fits import own_size, placebo_errors, shared
+from freq_psc._placebo.law import ScaleMixture
+from freq_psc._placebo.placebo_errors import PlaceboErrors, Row
 
 Details = dict[str, float | pd.Series]
 
@@ -52,11 +52,11 @@ class Estimate:
         The outcome less the counterfactual and the effect.
     influence : ndarray, shape (T, parameters)
         H, the derivative of theta in the treated unit's outcome.
-    spread : ndarray, shape (rows, parameters)
-        The frequentist covariance is ``spread.T @ spread``.
+    cov_factor : ndarray, shape (rows, parameters)
+        The frequentist covariance is ``cov_factor.T @ cov_factor``.
     averaging : ndarray, shape (T,)
         The weights that average a path into `att`: zero before the start, summing to one.
-    slack : ndarray, shape (rows, parameters), optional
+    extra_factor : ndarray, shape (rows, parameters), optional
         A root of the covariance that H'r leaves out: that of other residual series.
     bread : ndarray, shape (parameters, moments), optional
         B = (G' Omega G)^-1 G' Omega, which a nonlinear `form` needs.
@@ -66,7 +66,7 @@ class Estimate:
     accepts: ClassVar[frozenset[str]]  # any other option must keep its default
     weighting: ClassVar[Weighting] = "identity"  # where the user names none
     weightings: ClassVar[tuple[str, ...]] = ("identity", "2sls", "efficient", "matrix")
-    sandwich: ClassVar[bool] = True  # whether `spread` is an HC or HAC sandwich
+    sandwich: ClassVar[bool] = True  # whether `cov_factor` is an HC or HAC sandwich
 
     panel: Panel
     options: Options
@@ -76,9 +76,9 @@ class Estimate:
     theta: Array
     residuals: Array
     influence: Array
-    spread: Array
+    cov_factor: Array
     averaging: Array
-    slack: Array | None = None
+    extra_factor: Array | None = None
     bread: Array | None = None
     lags: int = 0
     objective: float = math.nan
@@ -131,13 +131,13 @@ class Estimate:
         return self.averaging @ mc.effect_gradient(self.form, self.data, self.theta)
 
     @property
-    def error_root(self) -> Array:
+    def reported_factor(self) -> Array:
         """The root of the covariance that `freq_psc` reports."""
-        return self.spread
+        return self.cov_factor
 
     def standard_errors(self, gradient: Array) -> Array:
         """Delta-method standard errors for a gradient of shape (quantities, parameters)."""
-        root = np.asarray(np.linalg.qr(self.error_root, mode="r"))
+        root = np.asarray(np.linalg.qr(self.reported_factor, mode="r"))
         return np.linalg.norm(gradient @ root.T, axis=-1)
 
     @cached_property
@@ -185,35 +185,37 @@ class Estimate:
     @property
     def one_residual(self) -> bool:
         """Whether H'r, for the residuals of all periods, is the whole of the estimate's error."""
-        return self.sandwich and self.slack is None
+        return self.sandwich and self.extra_factor is None
 
     @cached_property
     def forecast(self) -> Forecast:
         """The errors that the pre periods alone lead one to expect."""
         slopes = mc.untreated_gradient(self.form, self.data, self.theta)
         residuals = self.noise_residuals(self.panel.n_pre, WORKING_NOISE.ridge)
-        return working_forecast(self.panel.steps, residuals, self.influence, slopes, self.slack)
+        return working_forecast(
+            self.panel.steps, residuals, self.influence, slopes, self.extra_factor
+        )
 
     @cached_property
     def forecast_sd(self) -> float:
         """The standard deviation of `att` under that forecast."""
-        return float(np.linalg.norm(self.forecast.spread @ self.att_gradient))
+        return float(np.linalg.norm(self.forecast.cov_factor @ self.att_gradient))
 
     @cached_property
-    def controls(self) -> ControlErrors:
+    def placebos(self) -> PlaceboErrors:
         """The errors of this estimator where controls stand in for the treated unit."""
-        return shared(self.panel, self.options, self.fit_controls)
+        return shared(self.panel, self.options, self.fit_placebos)
 
     @property
-    def noise_law(self) -> ErrorLaw:
+    def noise_law(self) -> ScaleMixture:
         """What the controls say of the factor on `forecast` in a quasi-likelihood."""
-        return self.controls.att_law(self.forecast_sd)
+        return self.placebos.att_law(self.forecast_sd)
 
-    def fit_controls(self) -> ControlErrors:
-        return control_errors(self.panel, partial(self.fit, options=self.options))
+    def fit_placebos(self) -> PlaceboErrors:
+        return placebo_errors(self.panel, partial(self.fit, options=self.options))
 
-    def as_control(self) -> Row:
-        """Return this fit's row of `ControlErrors`, for a unit that was not treated."""
+    def as_placebo(self) -> Row:
+        """Return this fit's row of `PlaceboErrors`, for a unit that was not treated."""
         panel, sds = self.panel, self.forecast.period_sd
         gap = (self.data.y - self.counterfactual)[panel.n_pre :]
         return panel.treated, self.att, self.forecast_sd, gap, sds, own_size(panel)

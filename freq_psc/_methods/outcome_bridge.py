@@ -7,14 +7,15 @@ from typing import Self
 
 import numpy as np
 
-from freq_psc._data.panel import Panel
-from freq_psc._errors import (
+from freq_psc._common.errors import (
     DiagnosticWarning,
     IdentificationWarning,
     PSCWarning,
     collect_warnings,
     warn,
 )
+from freq_psc._common.linalg import rms
+from freq_psc._common.types import Array
 from freq_psc._gmm.overidentification import JTest, hansen_j
 from freq_psc._gmm.solve import Solution, solve
 from freq_psc._inference.anderson_rubin import anderson_rubin
@@ -28,10 +29,9 @@ from freq_psc._methods.estimate import Estimate
 from freq_psc._model import moments as mc
 from freq_psc._model.bridges import bridge_name
 from freq_psc._model.design import Design, build_design
-from freq_psc._model.linalg import rms
 from freq_psc._model.options import OPTION_NAMES, Options
 from freq_psc._model.trends import trend_name
-from freq_psc._types import Array
+from freq_psc._panel.panel import Panel
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,7 +70,7 @@ class OutcomeBridge(Estimate):
             theta=solution.theta,
             residuals=solution.residuals,
             influence=solution.influence,
-            spread=solution.spread,
+            cov_factor=solution.cov_factor,
             averaging=design.averaging,
             bread=solution.bread,
             lags=solution.lags,

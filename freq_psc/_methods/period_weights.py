@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from freq_psc._data.panel import Panel
-from freq_psc._data.roles import find_labels
-from freq_psc._errors import PanelError
+from freq_psc._common.errors import PanelError
+from freq_psc._common.linalg import partial_out, whitener
+from freq_psc._common.types import Array, Label
 from freq_psc._gmm.balance import balance, check_overlap
 from freq_psc._gmm.stages import Stage, fixed_terms, linear_stage
 from freq_psc._methods import staged
-from freq_psc._model.linalg import partial_out, whitener
 from freq_psc._model.options import Options
 from freq_psc._model.proxies import proxy_terms
-from freq_psc._types import Array, Label
+from freq_psc._panel.panel import Panel
+from freq_psc._roles.roles import find_labels
 
 
 @dataclass(frozen=True, eq=False)

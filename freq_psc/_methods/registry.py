@@ -5,15 +5,15 @@ from typing import Unpack, cast, get_args
 
 import numpy as np
 
-from freq_psc._data.panel import Panel, check_panel
-from freq_psc._errors import PanelError
-from freq_psc._methods.cross_fitted import CrossFitted
+from freq_psc._common.errors import PanelError
+from freq_psc._methods.cross_fitted.estimator import CrossFitted
 from freq_psc._methods.estimate import Estimate
 from freq_psc._methods.outcome_bridge import OutcomeBridge
 from freq_psc._methods.single_proxy import SingleProxy
 from freq_psc._methods.surrogate import Surrogate, SurrogatePost
 from freq_psc._methods.weighting import DoublyRobust, WeightingAlone
 from freq_psc._model.options import Method, ModelOptions, Options
+from freq_psc._panel.panel import Panel, check_panel
 
 # By the `method` option, and whether the panel has donors="all".
 METHODS: dict[tuple[str, bool], type[Estimate]] = {

@@ -11,18 +11,18 @@ from typing import Self
 
 import numpy as np
 
-from freq_psc._data.panel import Panel
-from freq_psc._errors import PanelError
+from freq_psc._common.errors import PanelError
+from freq_psc._common.linalg import complement, left_inverse, partial_out, span, whitener
+from freq_psc._common.types import Array
 from freq_psc._gmm.covariance import bartlett_root
 from freq_psc._gmm.ridge import RidgeProblem
 from freq_psc._gmm.solve import choose_lags
 from freq_psc._methods import staged
 from freq_psc._methods.estimate import Details
 from freq_psc._model import moments as mc
-from freq_psc._model.linalg import complement, left_inverse, partial_out, span, whitener
 from freq_psc._model.options import Detrend, Options
-from freq_psc._noise.law import ErrorLaw
-from freq_psc._types import Array
+from freq_psc._panel.panel import Panel
+from freq_psc._placebo.law import ScaleMixture
 
 _SMALL_RIDGE = 0.01  # as a share of the default
 _LEAST_NOISE = 0.25  # the share of the controls' variance that the prior never stands in for
@@ -69,7 +69,7 @@ class SingleProxy(staged.Staged):
             theta=theta,
             residuals=residuals,
             influence=influence,
-            spread=bartlett_root(influence * residuals[:, None], panel.steps, lags),
+            cov_factor=bartlett_root(influence * residuals[:, None], panel.steps, lags),
             averaging=trend.averaging,
             lags=lags,
             objective=float(np.sum((residuals[: panel.n_pre] @ problem.g / panel.n_pre) ** 2)),
@@ -89,9 +89,9 @@ class SingleProxy(staged.Staged):
         influence = _influence(
             self.panel, self.data.features, self.problem.influence(0), self.trend
         )
-        spread = bartlett_root(influence * self.residuals[:, None], self.panel.steps, self.lags)
+        cov_factor = bartlett_root(influence * self.residuals[:, None], self.panel.steps, self.lags)
         theta = self.panel.y @ influence
-        return replace(self, theta=theta, influence=influence, spread=spread, ridge=0.0)
+        return replace(self, theta=theta, influence=influence, cov_factor=cov_factor, ridge=0.0)
 
     @cached_property
     def open_directions(self) -> Array:
@@ -112,7 +112,7 @@ class SingleProxy(staged.Staged):
         return min(float(np.sqrt(self.problem.moment_variance(self.ridge) / self.ridge)), widest)
 
     @property
-    def noise_law(self) -> ErrorLaw:
+    def noise_law(self) -> ScaleMixture:
         """The controls' errors hold their open directions too, which the prior adds again."""
         law, slopes = super().noise_law, self.att_gradient @ self.open_directions
         from_prior = ((self.weights_sd or 0.0) * np.linalg.norm(slopes) / self.forecast_sd) ** 2

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from freq_psc._data.panel import Panel
+from freq_psc._common.linalg import span
+from freq_psc._common.types import Array, BoolArray
 from freq_psc._display.rounding import significant
 from freq_psc._inference.diagnostics import WEAK_BELOW
 from freq_psc._inference.flags import Check, Flag
 from freq_psc._inference.strength import FirstStage, weak_proxy_check
-from freq_psc._model.linalg import span
-from freq_psc._types import Array, BoolArray
+from freq_psc._panel.panel import Panel
 
 FEW_EFFECTIVE = 10  # periods, or a tenth of the pre periods if that is more
 

@@ -7,20 +7,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from freq_psc._crossfit.pool import varies
-from freq_psc._data.panel import Panel
-from freq_psc._errors import DiagnosticWarning, PanelError, PSCWarning, listing
+from freq_psc._common.errors import DiagnosticWarning, PanelError, PSCWarning, listing
+from freq_psc._common.linalg import left_inverse, rms
+from freq_psc._common.types import Array, Label
 from freq_psc._gmm.overidentification import JTest
 from freq_psc._gmm.stages import Stage, linear_stage, spare_test
 from freq_psc._inference.diagnostics import diagnose, overidentification_check
 from freq_psc._inference.flags import Check, Diagnostics
 from freq_psc._inference.proxy_noise import own_noise
+from freq_psc._methods.cross_fitted.scaling import varies
 from freq_psc._methods.estimate import Estimate
 from freq_psc._model.design import post_weights
-from freq_psc._model.linalg import left_inverse, rms
 from freq_psc._model.options import Options
 from freq_psc._model.trends import effect_basis
-from freq_psc._types import Array, Label
+from freq_psc._panel.panel import Panel
 
 COMMON_OPTIONS = frozenset({"weighting", "cov", "lags", "trend", "intercept", "period_weights"})
 MORE_PROXIES = "Leave one out with exclude=, or add proxies."

@@ -11,9 +11,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from freq_psc._data.panel import Panel
-from freq_psc._data.window import refuse_missing
-from freq_psc._errors import PanelError, listing
+from freq_psc._common.errors import PanelError, listing
+from freq_psc._common.linalg import whitener
+from freq_psc._common.types import Array, IntArray
 from freq_psc._gmm.covariance import bartlett_root
 from freq_psc._gmm.solve import choose_lags
 from freq_psc._gmm.stages import fixed_terms, linear_stage, terms_of
@@ -23,12 +23,12 @@ from freq_psc._methods.estimate import Details
 from freq_psc._model import moments as mc
 from freq_psc._model.design import post_weights
 from freq_psc._model.identification import involved
-from freq_psc._model.linalg import whitener
 from freq_psc._model.options import Options
 from freq_psc._model.proxies import ProxyTerms, proxy_terms
 from freq_psc._model.sieve import exact_null_space
-from freq_psc._noise.law import ErrorLaw
-from freq_psc._types import Array, IntArray
+from freq_psc._panel.panel import Panel
+from freq_psc._panel.window import refuse_missing
+from freq_psc._placebo.law import ScaleMixture
 
 _REMEDY = "Leave one out with exclude=, or add proxies or surrogate_proxies."
 
@@ -123,7 +123,7 @@ class Surrogate(staged.Staged):
 
         residuals = panel.y - features @ alpha - path
         lags = max(choose_lags(options, panel.steps, one) for one in (residuals, scores[:, -1]))
-        spread = bartlett_root(scores, panel.steps, lags)
+        cov_factor = bartlett_root(scores, panel.steps, lags)
         effects = staged.with_constant(surrogates.values - mean) * panel.post[:, None]
         terms = [*map(str, panel.surrogates)]
         terms.append("mean effect" if "mean effect" not in terms else "mean effect (all)")
@@ -136,8 +136,8 @@ class Surrogate(staged.Staged):
             theta=np.r_[found.values, mean @ delta],
             residuals=residuals,
             influence=influence,
-            spread=spread,
-            slack=_excess(spread, influence, residuals, panel.steps, lags),
+            cov_factor=cov_factor,
+            extra_factor=_excess(cov_factor, influence, residuals, panel.steps, lags),
             averaging=averaging,
             lags=lags,
             notes=(found.note,) if found.note else (),
@@ -186,14 +186,16 @@ class Surrogate(staged.Staged):
         return {name: pd.Series(theta[self.form.trend][:-1], index, name=name, copy=True)}
 
     @property
-    def noise_law(self) -> ErrorLaw:
+    def noise_law(self) -> ScaleMixture:
         """A control has no effect, so its error says nothing of the effect's own variation.
 
         The controls scale the rest of the variance, which is at least the residual's own part.
         """
-        assert self.slack is not None
+        assert self.extra_factor is not None
         law, own = super().noise_law, (self.path_error / self.forecast_sd) ** 2
-        beyond_residual = float(np.sum((self.slack @ self.att_gradient) ** 2)) / self.forecast_sd**2
+        beyond_residual = (
+            float(np.sum((self.extra_factor @ self.att_gradient) ** 2)) / self.forecast_sd**2
+        )
         rest = 1 - min(own, beyond_residual)
         return replace(law, factors=np.sqrt(own + rest * law.factors**2))
 
@@ -264,14 +266,16 @@ def _post_proxies(panel: Panel, options: Options) -> ProxyTerms:
     return proxy_terms(later, options, len(panel.donors))
 
 
-def _excess(spread: Array, influence: Array, residuals: Array, steps: IntArray, lags: int) -> Array:
+def _excess(
+    cov_factor: Array, influence: Array, residuals: Array, steps: IntArray, lags: int
+) -> Array:
     """Return a root of what the sandwich holds beyond H'r for a stationary r.
 
     That is the noise of M'delta - tau and of Psi, and r's larger size after the start. These
     series are correlated with r, so their own covariance would overstate what they add.
     """
     long_run = np.sum(bartlett_root(residuals[:, None], steps, lags) ** 2) / len(residuals)
-    whiten = whitener(spread)
+    whiten = whitener(cov_factor)
     modelled = influence @ whiten
     values, axes = np.linalg.eigh(long_run * modelled.T @ modelled)
-    return (axes * np.sqrt(np.maximum(1 - values, 0))).T @ (spread @ whiten).T @ spread
+    return (axes * np.sqrt(np.maximum(1 - values, 0))).T @ (cov_factor @ whiten).T @ cov_factor

@@ -12,21 +12,21 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from freq_psc._data.panel import Panel
+from freq_psc._common.linalg import partial_out, span
+from freq_psc._common.types import Array
 from freq_psc._gmm.covariance import bartlett_root
 from freq_psc._gmm.solve import choose_lags
 from freq_psc._gmm.stages import terms_of
 from freq_psc._inference.flags import Check
 from freq_psc._methods import stage_checks, staged
-from freq_psc._methods.controls import control_errors
 from freq_psc._methods.estimate import Details
 from freq_psc._methods.period_weights import PeriodWeights
 from freq_psc._model import moments as mc
-from freq_psc._model.linalg import partial_out, span
 from freq_psc._model.options import Options
 from freq_psc._model.proxies import proxy_terms
-from freq_psc._noise.controls import ControlErrors
-from freq_psc._types import Array
+from freq_psc._panel.panel import Panel
+from freq_psc._placebo.fits import placebo_errors
+from freq_psc._placebo.placebo_errors import PlaceboErrors
 
 _FEWEST_SPARE = 3  # periods that show the noise
 
@@ -95,8 +95,8 @@ class DoublyRobust(staged.Staged):
             theta=np.r_[bridge.alpha, weights.beta, kappa[:kept], gamma],
             residuals=residuals,
             influence=influence,
-            spread=bartlett_root(scores, panel.steps, lags),
-            slack=bartlett_root(others, panel.steps, lags),
+            cov_factor=bartlett_root(scores, panel.steps, lags),
+            extra_factor=bartlett_root(others, panel.steps, lags),
             averaging=trend.averaging,
             lags=lags,
             objective=weights.imbalance,
@@ -141,10 +141,10 @@ class DoublyRobust(staged.Staged):
             "effective_pre_periods": self.balanced.effective,
         }
 
-    def fit_controls(self) -> ControlErrors:
+    def fit_placebos(self) -> PlaceboErrors:
         """Named weighting proxies belong to the treated unit, so each control takes the default."""
         options = replace(self.options, weighting_proxies=None)
-        return control_errors(self.panel, partial(self.fit, options=options))
+        return placebo_errors(self.panel, partial(self.fit, options=options))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from freq_psc._data.panel import Panel
-from freq_psc._model.linalg import span
-from freq_psc._types import Array
+from freq_psc._common.linalg import span
+from freq_psc._common.types import Array
+from freq_psc._panel.panel import Panel
 
 LOG_NOTE = (
     "The donors are on the outcome's scale, so the exp bridge takes their logs, with an "

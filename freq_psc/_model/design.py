@@ -5,19 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from freq_psc._data.panel import Panel
-from freq_psc._data.state import proxy_cells
-from freq_psc._data.window import refuse_missing
-from freq_psc._errors import IdentificationWarning, PanelError, warn
+from freq_psc._common.errors import IdentificationWarning, PanelError, warn
+from freq_psc._common.linalg import complement
+from freq_psc._common.types import Array, IntArray, Label
 from freq_psc._model import counts, sieve
 from freq_psc._model.bridges import Bridge, Sieve, as_bridge, check_range, check_user_bridge
 from freq_psc._model.identification import check_counts, involved, warn_if_effect_moves
-from freq_psc._model.linalg import complement
 from freq_psc._model.moments import Arrays, Form
 from freq_psc._model.options import Options
 from freq_psc._model.proxies import ProxyTerms, proxy_terms
 from freq_psc._model.trends import effect_basis, post_rows
-from freq_psc._types import Array, IntArray, Label
+from freq_psc._panel.panel import Panel
+from freq_psc._panel.state import proxy_cells
+from freq_psc._panel.window import refuse_missing
 
 MAX_PARAMETERS = 500
 MAX_CELLS = 50_000_000

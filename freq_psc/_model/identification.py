@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from freq_psc._data.panel import Panel
-from freq_psc._errors import IdentificationWarning, PanelError, listing, warn
-from freq_psc._model.linalg import column_sizes, whitener
-from freq_psc._types import Array, Label
+from freq_psc._common.errors import IdentificationWarning, PanelError, listing, warn
+from freq_psc._common.linalg import column_sizes, whitener
+from freq_psc._common.types import Array, Label
+from freq_psc._panel.panel import Panel
 
 SHIFT_TEST_SIZE = 0.001
 

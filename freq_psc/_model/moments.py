@@ -11,8 +11,8 @@ from types import ModuleType
 
 import numpy as np
 
+from freq_psc._common.types import Array
 from freq_psc._model.bridges import Tensor, apply_link, link_slope
-from freq_psc._types import Array
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from freq_psc._common.linalg import rms
+from freq_psc._common.types import Array
 from freq_psc._model import moments as mc
-from freq_psc._model.linalg import rms
-from freq_psc._types import Array
 
 
 def coefficient_scales(

@@ -7,9 +7,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.special import chdtrc
 
-from freq_psc._errors import PanelError
-from freq_psc._model.linalg import column_sizes, complement, partial_out, span, whitener
-from freq_psc._types import Array, Label
+from freq_psc._common.errors import PanelError
+from freq_psc._common.linalg import column_sizes, complement, partial_out, span, whitener
+from freq_psc._common.types import Array, Label
 
 MAX_TERMS = 300
 RANK_TEST_SIZE = 0.01

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from freq_psc._data.panel import Panel
-from freq_psc._data.timeline import period_text
-from freq_psc._errors import PanelError, check_choice, check_count
-from freq_psc._types import Array
+from freq_psc._common.errors import PanelError, check_choice, check_count
+from freq_psc._common.types import Array
+from freq_psc._panel.panel import Panel
+from freq_psc._time.timeline import period_text
 
 AUTO_LINEAR_FROM = 5  # post periods
 _DEGREES = {"constant": 0, "linear": 1, "quadratic": 2, "cubic": 3}

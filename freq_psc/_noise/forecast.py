@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from freq_psc._model.linalg import covariance_root
-from freq_psc._types import Array, IntArray
+from freq_psc._common.linalg import covariance_root
+from freq_psc._common.types import Array, IntArray
 
 
 @dataclass(frozen=True, eq=False)
-class FreshNoise:
+class Innovations:
     """Noise that arises after the start: white noise plus AR(1) processes that begin at zero.
 
     A mixture over models of the noise has the second moments of such a sum.
@@ -48,7 +48,7 @@ class FreshNoise:
     def variances(self) -> Array:
         return self._grown(self.horizons).sum(axis=0) + self.white
 
-    def spread(self, contrasts: Array) -> Array:
+    def cov_factor(self, contrasts: Array) -> Array:
         """Return a root of the covariance of ``noise @ contrasts``, for a shape of (T1, k)."""
         return noise_root(*self._steps, self.white, contrasts)
 
@@ -81,14 +81,14 @@ def noise_root(decay: Array, sizes: Array, white: float, columns: Array) -> Arra
 class Forecast:
     """The second moments of theta's error, and of the counterfactual's in each post period.
 
-    The untreated outcome less the counterfactual is ``response @ xi`` plus fresh noise, where xi
+    The untreated outcome less the counterfactual is ``response @ xi`` plus innovations noise, where xi
     holds the errors made by the start: those of the coefficients, and of each process's state.
 
     Attributes
     ----------
-    spread : ndarray, shape (rows, parameters)
+    cov_factor : ndarray, shape (rows, parameters)
         A root of the covariance of theta's error.
-    causes : ndarray, shape (k, k)
+    state_cov : ndarray, shape (k, k)
         The covariance of xi.
     response : ndarray, shape (post periods, k)
     grid : ndarray, shape (4, points)
@@ -96,32 +96,37 @@ class Forecast:
         the outcome's units, and mass.
     """
 
-    spread: Array
-    causes: Array
+    cov_factor: Array
+    state_cov: Array
     response: Array
-    fresh: FreshNoise
+    innovations: Innovations
     grid: Array
 
     @staticmethod
     def two_stage(
-        causes: Array, response: Array, fresh: FreshNoise, grid: Array, head: int, projection: Array
+        state_cov: Array,
+        response: Array,
+        innovations: Innovations,
+        grid: Array,
+        head: int,
+        projection: Array,
     ) -> "Forecast":
         """Build one where xi starts with the errors of theta's `head` coefficients, and the trend
         is ``projection.T @ gap``, for a projection of shape (post periods, terms)."""
-        mapping = np.vstack([np.eye(head, len(causes)), projection.T @ response])
-        own = np.linalg.qr(fresh.spread(projection), mode="r")
-        carried = covariance_root(causes) @ mapping.T
-        spread = np.vstack([carried, np.pad(own, ((0, 0), (head, 0)))])
-        return Forecast(spread, causes, response, fresh, grid)
+        mapping = np.vstack([np.eye(head, len(state_cov)), projection.T @ response])
+        own = np.linalg.qr(innovations.cov_factor(projection), mode="r")
+        carried = covariance_root(state_cov) @ mapping.T
+        cov_factor = np.vstack([carried, np.pad(own, ((0, 0), (head, 0)))])
+        return Forecast(cov_factor, state_cov, response, innovations, grid)
 
     @cached_property
     def period_sd(self) -> Array:
         """The standard deviation of each post period's error."""
-        carried = np.sum(self.response @ self.causes * self.response, axis=1)
-        return np.sqrt(np.maximum(carried, 0) + self.fresh.variances)
+        carried = np.sum(self.response @ self.state_cov * self.response, axis=1)
+        return np.sqrt(np.maximum(carried, 0) + self.innovations.variances)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Draw the post periods' errors, shape (count, post periods)."""
-        loadings = covariance_root(self.causes) @ self.response.T
+        loadings = covariance_root(self.state_cov) @ self.response.T
         carried = rng.standard_normal((count, len(loadings))) @ loadings
-        return carried + self.fresh.draw(count, rng)
+        return carried + self.innovations.draw(count, rng)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpttrf, dpttrs, dtbtrs
 
-from freq_psc._types import Array, IntArray
+from freq_psc._common.types import Array, IntArray
 
 ONSET_PERIODS = 3
 _BATCH_CELLS = 2_000_000

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from freq_psc._model.linalg import rms, span
-from freq_psc._noise.forecast import Forecast, FreshNoise, noise_root
-from freq_psc._noise.grid import WORKING_NOISE
+from freq_psc._common.linalg import rms, span
+from freq_psc._common.types import Array, IntArray
+from freq_psc._noise.forecast import Forecast, Innovations, noise_root
+from freq_psc._noise.noise_prior import WORKING_NOISE
 from freq_psc._noise.persistent import Clock, last_state, restricted_fit
-from freq_psc._types import Array, IntArray
 
 _FEWEST_SPARE = 2  # periods that the restricted likelihood keeps
 
 
 def working_forecast(
-    steps: IntArray, residuals: Array, influence: Array, slopes: Array, slack: Array | None
+    steps: IntArray, residuals: Array, influence: Array, slopes: Array, extra_factor: Array | None
 ) -> Forecast:
     """Carry the pre periods' noise through an estimate whose error is H'r.
 
@@ -24,7 +24,7 @@ def working_forecast(
     residuals : ndarray, shape (pre periods,)
     influence, slopes : ndarray, shape (T, parameters)
         H, and the counterfactual's derivative in theta.
-    slack : ndarray, shape (rows, parameters), optional
+    extra_factor : ndarray, shape (rows, parameters), optional
         A root of theta's further covariance.
     """
     n_pre = len(residuals)
@@ -39,18 +39,18 @@ def working_forecast(
         decay = Clock(steps[: len(columns)], np.zeros(len(columns))).decay(rho)
         sizes = np.sqrt(persistent[:, None] * (1 - decay**2))
         own = noise_root(decay, sizes, white, columns)
-        return own if slack is None else np.vstack([own, slack])
+        return own if extra_factor is None else np.vstack([own, extra_factor])
 
     lags = steps[n_pre - 1] - before.steps
     with_states = persistent[:, None] * (rho[:, None] ** lags @ influence[:n_pre])
     early = carried(influence[:n_pre])
     states = np.diag(persistent) + np.outer(open_gap, open_gap)
-    causes = np.block([[early.T @ early, with_states.T], [with_states, states]])
+    state_cov = np.block([[early.T @ early, with_states.T], [with_states, states]])
     horizons = steps[n_pre:] - steps[n_pre - 1]
     fading = rho ** horizons[:, None]
-    spread = np.vstack([carried(influence), fading @ open_gap @ influence[n_pre:]])
-    fresh = FreshNoise(horizons, rho, persistent * (1 - rho**2), white)
-    return Forecast(spread, causes, np.hstack([-slopes[n_pre:], fading]), fresh, grid)
+    cov_factor = np.vstack([carried(influence), fading @ open_gap @ influence[n_pre:]])
+    innovations = Innovations(horizons, rho, persistent * (1 - rho**2), white)
+    return Forecast(cov_factor, state_cov, np.hstack([-slopes[n_pre:], fading]), innovations, grid)
 
 
 def _learn(clock: Clock, influence: Array, residuals: Array) -> Array:

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import stdtr, stdtrit
 
-from freq_psc._data.panel import build_panel
-from freq_psc._data.roles import Roles
-from freq_psc._data.source import Source
-from freq_psc._errors import PanelError, listing
+from freq_psc._common.errors import PanelError, listing
+from freq_psc._common.types import Array, Label
 from freq_psc._methods.registry import estimate
 from freq_psc._model.options import Options
-from freq_psc._types import Array, Label
+from freq_psc._panel.panel import build_panel
+from freq_psc._roles.roles import Roles
+from freq_psc._tables.source import Source
 
 FEWEST_PERIODS = 12  # that choose among the groups
 CHOOSING_WINDOWS, JUDGING_WINDOWS = 4, 6
@@ -71,7 +71,7 @@ def backtest(
     size = float(panel.y[panel.n_pre :].mean())
     if size <= 0:
         raise PanelError(f"The outcome of {listing(group)} is not positive, so it has no lift.")
-    half = fitted.forecast_sd * fitted.controls.att_law(fitted.forecast_sd).half_width(level)
+    half = fitted.forecast_sd * fitted.placebos.att_law(fitted.forecast_sd).half_width(level)
     return fitted.att / size, half / size
 
 

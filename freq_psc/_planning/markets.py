@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from freq_psc._data.arguments import Table
-from freq_psc._data.labels import as_labels, find_labels, plain
-from freq_psc._data.panel import build_panel
-from freq_psc._data.roles import Roles
-from freq_psc._data.rows import open_table, select
-from freq_psc._data.source import Source, narrowed, read_long
-from freq_psc._data.timeline import locate
-from freq_psc._errors import PanelError, listing
-from freq_psc._planning.candidates import Choice
-from freq_psc._types import Array, Label
+from freq_psc._common.errors import PanelError, listing
+from freq_psc._common.types import Array, Label
+from freq_psc._panel.panel import build_panel
+from freq_psc._planning.market_sets import Choice
+from freq_psc._roles.arguments import Table
+from freq_psc._roles.labels import as_labels, find_labels, plain
+from freq_psc._roles.roles import Roles
+from freq_psc._tables.rows import open_table, select
+from freq_psc._tables.source import Source, narrowed, read_long
+from freq_psc._time.timeline import locate
 
 FEWEST_CONTROLS = 3
 

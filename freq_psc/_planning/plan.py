@@ -10,11 +10,7 @@ from typing import Literal, TypedDict, Unpack
 import numpy as np
 import pandas as pd
 
-from freq_psc._data.arguments import Aggregate, Every, Missing, Period, Table
-from freq_psc._data.labels import as_labels
-from freq_psc._data.roles import Roles
-from freq_psc._display.view import period_name
-from freq_psc._errors import (
+from freq_psc._common.errors import (
     DataWarning,
     PanelError,
     check_choice,
@@ -23,12 +19,16 @@ from freq_psc._errors import (
     check_names,
     warn,
 )
+from freq_psc._common.parallel import run_tasks
+from freq_psc._common.types import Label
+from freq_psc._display.view import period_name
 from freq_psc._planning.backtests import Window, backtest, choosing_periods, windows
-from freq_psc._planning.candidates import shortlist
+from freq_psc._planning.market_sets import shortlist
 from freq_psc._planning.markets import Markets, read_markets
-from freq_psc._planning.result import Plan, rank_groups
-from freq_psc._studies.parallel import run_tasks
-from freq_psc._types import Label
+from freq_psc._planning.plan_result import Plan, rank_groups
+from freq_psc._roles.arguments import Aggregate, Every, Missing, Period, Table
+from freq_psc._roles.labels import as_labels
+from freq_psc._roles.roles import Roles
 
 Trial = tuple[tuple[Label, ...], int, Window]  # a group, a test's length, and when it is pretended
 

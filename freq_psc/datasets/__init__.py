@@ -4,8 +4,8 @@ from importlib.resources import files
 
 import pandas as pd
 
-from freq_psc._data.arguments import Donors
-from freq_psc._data.panel import Panel
+from freq_psc._panel.panel import Panel
+from freq_psc._roles.arguments import Donors
 
 __all__ = ["california", "california_table"]
 

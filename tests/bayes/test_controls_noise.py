@@ -10,8 +10,8 @@ from support import assert_rate, covers, draws, exact, factor_frame, factor_pane
 import bayes_psc
 import freq_psc
 from freq_psc import Panel, PanelError
-from freq_psc._methods.controls import sharing_controls
 from freq_psc._noise.persistent import Clock, last_state
+from freq_psc._placebo.fits import sharing_placebos
 
 CALIFORNIA = freq_psc.datasets.california_table()
 DONORS = freq_psc.datasets.california().donors
@@ -45,7 +45,9 @@ def test_the_forecast_equals_dense_algebra():
         opened += mass * dense[n_pre:, :n_pre] @ np.linalg.solve(dense[:n_pre, :n_pre], residuals)
     noise[n_pre:, n_pre:] += np.outer(opened, opened)
     influence = estimate.influence
-    np.testing.assert_allclose(forecast.spread.T @ forecast.spread, influence.T @ noise @ influence)
+    np.testing.assert_allclose(
+        forecast.cov_factor.T @ forecast.cov_factor, influence.T @ noise @ influence
+    )
     gaps = np.eye(len(steps))[n_pre:] - estimate.panel.W[n_pre:] @ influence[:, :2].T
     expected = gaps @ noise @ gaps.T
     np.testing.assert_allclose(forecast.period_sd**2, np.diag(expected))
@@ -61,7 +63,7 @@ def test_pure_white_noise_leaves_no_gap_open():
 
 
 def test_each_control_is_fitted_as_a_user_would_without_the_treated_unit():
-    controls = exact(california(DONORS))._estimate.controls
+    controls = exact(california(DONORS))._estimate.placebos
     assert len(controls.units) == 38
     for unit, att in list(zip(controls.units, controls.att, strict=True))[::9]:
         panel = Panel.from_wide(CALIFORNIA.drop(columns="California"), treated=unit, start=1989)
@@ -78,12 +80,12 @@ def base(request):
 def test_an_added_path_moves_the_effect_and_not_the_width(base, size, shape):
     (donors, before), t = base, np.arange(12)
     added = size * {"spike": 1.0 * (t == 4), "decay": np.exp(-t / 2), "ramp": t / 11}[shape]
-    after, slack = exact(california(donors, added)), 0.02 * before.att_se
-    assert after.att - before.att == pytest.approx(added.mean(), abs=slack)
+    after, extra_factor = exact(california(donors, added)), 0.02 * before.att_se
+    assert after.att - before.att == pytest.approx(added.mean(), abs=extra_factor)
     assert np.ptp(after.interval()) == pytest.approx(np.ptp(before.interval()), rel=0.02)
     for edge in ("lower", "upper"):
         moved = after.effect_path()[edge] - before.effect_path()[edge]
-        np.testing.assert_allclose(moved, added, atol=20 * slack)
+        np.testing.assert_allclose(moved, added, atol=20 * extra_factor)
 
 
 def test_paths_agree_with_each_draw(base):
@@ -147,10 +149,10 @@ def test_fits_share_only_the_same_controls():
 
     def controls(treated, other, start=24):
         panel = Panel.from_wide(frame.drop(columns=other), treated=treated, start=start)
-        return exact(panel, draws=10)._estimate.controls
+        return exact(panel, draws=10)._estimate.placebos
 
     alone = controls(1, 0)
-    with sharing_controls():
+    with sharing_placebos():
         first, second, later = controls(0, 1), controls(1, 0), controls(0, 1, 25)
     assert second.att is first.att
     assert not np.allclose(later.att, first.att)

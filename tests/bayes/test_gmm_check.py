@@ -59,7 +59,7 @@ def test_a_likelihood_with_the_wrong_centre_is_caught(panel, monkeypatch, noise)
 
 def test_a_wide_interval_is_explained_by_what_the_controls_missed():
     post = exact(freq_psc.datasets.california())
-    check, controls = post.check_against_gmm(), post._estimate.controls
+    check, controls = post.check_against_gmm(), post._estimate.placebos
     errors = np.abs(controls.att / controls.att_sd) * post._estimate.forecast_sd
     missed = np.sum(errors > 1.96 * post.gmm.att_se)
     assert check.agrees

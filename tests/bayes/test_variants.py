@@ -16,9 +16,9 @@ def assert_recovers(fit, panel, truth, **options):
     post = fit(panel, priors="flat", noise="hc", **options)
     row = post.summary().loc["att"]
     # The curvature of nonlinear moments adds a difference of order 1 / sqrt(T).
-    slack = 4 * row["mcse_mean"] / row["sd"] + (fit is nuts) * 8 / np.sqrt(panel.n_pre)
-    assert post.att == pytest.approx(post.gmm.att, abs=slack * post.gmm.att_se)
-    assert post.att_se == pytest.approx(post.gmm.att_se, rel=slack)
+    tolerance = 4 * row["mcse_mean"] / row["sd"] + (fit is nuts) * 8 / np.sqrt(panel.n_pre)
+    assert post.att == pytest.approx(post.gmm.att, abs=tolerance * post.gmm.att_se)
+    assert post.att_se == pytest.approx(post.gmm.att_se, rel=tolerance)
     assert post.check_against_gmm().agrees
     default = fit(panel, **options | {"draws": 600})
     assert covers(default, truth, 0.999)

@@ -13,7 +13,7 @@ from support import assert_rate, covers
 import freq_psc
 from freq_psc import DiagnosticWarning, Panel, PanelError
 from freq_psc._methods.registry import allowed_methods, applicable, switch_method
-from freq_psc._results.result import estimate_of
+from freq_psc._results.gmm_result import estimate_of
 
 CASES = [
     ("single_proxy", {}),

@@ -11,7 +11,7 @@ import bayes_psc
 import freq_psc
 from bayes_psc import Normal, Priors, SumToOne
 from freq_psc import PanelError
-from freq_psc._results.result import estimate_of
+from freq_psc._results.gmm_result import estimate_of
 
 
 def drawn(design):
@@ -107,7 +107,7 @@ def test_the_ridge_does_not_repeat_what_the_controls_hold():
     panel = freq_psc.datasets.california().replace(donors="all")
     post = exact(panel, method="single_proxy", detrend="linear", trend="constant", ridge=30)
     found = estimate_of(post.gmm)
-    whole, left = (law.sd for law in (found.controls.att_law(found.forecast_sd), found.noise_law))
+    whole, left = (law.sd for law in (found.placebos.att_law(found.forecast_sd), found.noise_law))
     from_prior = found.weights_sd * np.linalg.norm(found.att_gradient @ found.open_directions)
     assert np.hypot(left, from_prior / found.forecast_sd) == pytest.approx(whole, rel=0.05)
     assert left < 0.9 * whole

@@ -9,7 +9,7 @@ from support import COLUMNS, assert_rate, covers, exact, to_long
 
 import freq_psc
 from freq_psc import Panel, PanelError
-from freq_psc._methods.controls import sharing_controls
+from freq_psc._placebo.fits import sharing_placebos
 
 pytestmark = pytest.mark.filterwarnings("ignore::freq_psc.PSCWarning")
 
@@ -155,7 +155,7 @@ def test_only_the_closest_of_very_many_controls_serve():
 def test_units_with_the_same_controls_share_the_placebos():
     frame = markets()
     alone = fit(frame.drop(columns="y"), treated="c0")
-    with sharing_controls() as store:
+    with sharing_placebos() as store:
         fit(frame.drop(columns="c0"))
         assert_same(fit(frame.drop(columns="y"), treated="c0"), alone)
     assert len(store) == 1
@@ -231,6 +231,6 @@ def test_a_sandwich_noise_is_refused_by_its_name(noise):
 @pytest.mark.parametrize("donors", ["all", "auto"])
 @pytest.mark.parametrize("progressbar", [True, False])
 def test_a_long_fit_of_the_controls_shows_progress(donors, progressbar, monkeypatch, capsys):
-    monkeypatch.setattr("freq_psc._display.progress._DELAY", 0)  # so that any fit counts as long
+    monkeypatch.setattr("freq_psc._common.progress._DELAY", 0)  # so that any fit counts as long
     exact(freq_psc.datasets.california(donors=donors), progressbar=progressbar)
     assert ("Fitting the controls" in capsys.readouterr().err) == progressbar

@@ -5,18 +5,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from freq_psc._crossfit import filtering
-from freq_psc._crossfit.candidates import Candidates
-from freq_psc._crossfit.filtering import DECAYS, Filters
-from freq_psc._crossfit.influence import differentiate
-from freq_psc._noise.law import error_law
+from freq_psc._methods.cross_fitted import kalman
+from freq_psc._methods.cross_fitted.candidates import Candidates
+from freq_psc._methods.cross_fitted.influence import differentiate
+from freq_psc._methods.cross_fitted.kalman import DECAYS, Filters
+from freq_psc._placebo.law import predictive_law
 
 NOBODY = np.zeros((1, 0), dtype=int)
 
 
 def dense_noise(setting, steps):
     """A setting's covariance, built from its plain description: AR(1) values, or AR(1) changes."""
-    rho, share, lasting = (x[setting] for x in (filtering.RHO, filtering.SHARE, filtering.LASTING))
+    rho, share, lasting = (x[setting] for x in (kalman.RHO, kalman.SHARE, kalman.LASTING))
     grid = np.arange(steps[-1] + 1)
     moving = rho ** np.abs(grid[:, None] - grid) / (1 - rho**2)
     if lasting:
@@ -24,7 +24,7 @@ def dense_noise(setting, steps):
     return share * moving[np.ix_(steps, steps)] + (1 - share) * np.eye(len(steps))
 
 
-@given(st.lists(st.integers(1, 4), min_size=4, max_size=15), st.integers(0, len(filtering.RHO) - 1))
+@given(st.lists(st.integers(1, 4), min_size=4, max_size=15), st.integers(0, len(kalman.RHO) - 1))
 def test_a_filter_equals_generalised_least_squares(gaps, setting):
     steps = np.cumsum(gaps)
     series = np.random.default_rng(0).standard_normal(len(steps) - 1)
@@ -41,9 +41,9 @@ def test_a_filter_equals_generalised_least_squares(gaps, setting):
     response = DECAYS ** gaps[-1]
     forecast = series[-1] + covariance[-1, :-1] @ solved
     assert response @ filters.slopes[setting] @ series == pytest.approx(forecast, abs=1e-9)
-    shocks = filtering.fresh_shocks(np.array([gaps[-1]]))[setting]
+    shocks = kalman.fresh_shocks(np.array([gaps[-1]]))[setting]
     fresh = shocks @ np.sum(DECAYS[:, None] ** (2 * np.arange(gaps[-1])), axis=1)
-    variance = response @ filters.covariance[setting] @ response + fresh + filtering.WHITE[setting]
+    variance = response @ filters.covariance[setting] @ response + fresh + kalman.WHITE[setting]
     assert variance == pytest.approx(1 / np.linalg.inv(covariance)[-1, -1])
 
 
@@ -99,7 +99,7 @@ def test_the_influence_carries_the_gap_at_the_prior_mean_into_the_estimate():
 
 def test_many_controls_give_their_errors_own_quantiles():
     errors, ones = 3 * np.random.default_rng(0).standard_t(5, 2000), np.ones(2000)
-    law = error_law(errors, ones, ones, 1.0, 1.0)
+    law = predictive_law(errors, ones, ones, 1.0, 1.0)
     for level in (0.5, 0.8, 0.95):
         assert np.mean(np.abs(errors) < law.half_width(level)) == pytest.approx(level, abs=0.02)
 
@@ -108,6 +108,6 @@ def test_only_a_unit_like_the_controls_is_shrunk_toward_them():
     rng = np.random.default_rng(0)
     sds, sizes = np.exp(rng.standard_normal(200)), np.exp(0.1 * rng.standard_normal(200))
     errors = rng.standard_normal(200)  # the model's sds say nothing
-    alike, unlike = (error_law(errors, sds, sizes, 5 * size, size).sd for size in (1.0, 10.0))
+    alike, unlike = (predictive_law(errors, sds, sizes, 5 * size, size).sd for size in (1.0, 10.0))
     assert 5 * alike < 1.5
     assert unlike == pytest.approx(1, abs=0.2)

@@ -6,7 +6,7 @@ import pytest
 from support import exact
 
 from freq_psc import Panel
-from freq_psc._data.pretending import Pool
+from freq_psc._placebo.donor_pool import DonorPool
 
 GROUP = ["a", "b", "c"]
 
@@ -30,10 +30,10 @@ def test_the_sum_is_three_times_the_mean(donors):
 
 def test_placebos_are_groups_of_controls_with_the_same_weights():
     wide = markets()
-    pool = Pool.of(grouped(wide, {"a": 3, "b": 2, "c": 1}))
+    pool = DonorPool.of(grouped(wide, {"a": 3, "b": 2, "c": 1}))
     groups = pool.groups()
     assert np.bincount(groups.ravel()).tolist() == [3] * 12
-    pretended = pool.pretend(groups[0])
+    pretended = pool.placebo_panel(groups[0])
     members = list(pretended.group)
     np.testing.assert_allclose(pretended.y, wide[members] @ pool.weights)
     assert not {*GROUP, *members} & set(pretended.donors)
@@ -42,19 +42,19 @@ def test_placebos_are_groups_of_controls_with_the_same_weights():
 def test_overlapping_groups_count_as_their_simulated_worth():
     """The mean of n independent squared normals has the variance 2 / n."""
     wide = markets() * np.linspace(1, 4, 15)
-    pool = Pool.of(grouped(wide, "sum"))
+    pool = DonorPool.of(grouped(wide, "sum"))
     groups, noise = pool.groups(), np.abs(np.diff(pool.values[:24], axis=0)).mean(axis=0)
     errors = (np.random.default_rng(0).standard_normal((40_000, 12)) * noise)[:, groups].sum(2)
     effective = 2 / np.mean((errors / errors.std(axis=0)) ** 2, axis=1).var()
-    assert pool.worth(groups) * len(groups) == pytest.approx(effective, rel=0.04)
-    assert pool.worth(groups[:4]) == pytest.approx(1)
+    assert pool.ess_share(groups) * len(groups) == pytest.approx(effective, rel=0.04)
+    assert pool.ess_share(groups[:4]) == pytest.approx(1)
 
 
 @pytest.mark.filterwarnings("ignore::freq_psc.DataWarning")
 def test_a_copied_or_constant_control_is_no_placebo():
     def errors(wide):
         panel = Panel.from_wide(wide, treated="a", start=24, donors=["b", "c"])
-        return exact(panel, draws=10, noise="controls")._estimate.controls.att
+        return exact(panel, draws=10, noise="controls")._estimate.placebos.att
 
     wide = markets(controls=5)
     copy = wide["m0"] + 0.01 * (wide.index >= 24)

@@ -10,7 +10,7 @@ from support import COLUMNS, exact, to_long
 
 import bayes_psc
 from freq_psc import Panel, PanelError
-from freq_psc._planning import backtests, candidates
+from freq_psc._planning import backtests, market_sets
 
 
 def history(seed=0, periods=48, markets=9):
@@ -123,8 +123,8 @@ def test_the_detectable_lift_has_its_closed_form():
 
 def test_swaps_find_what_scoring_every_group_finds(monkeypatch):
     values = history(markets=24).to_numpy()
-    choice = candidates.Choice(np.zeros(0, int), np.arange(24), np.full(24, 1 / 24), 1.0)
+    choice = market_sets.Choice(np.zeros(0, int), np.arange(24), np.full(24, 1 / 24), 1.0)
     rng = np.random.default_rng(0)
-    every = candidates.shortlist(values, choice, 3, 6, 1, rng)
-    monkeypatch.setattr(candidates, "MOST_SCORED", 300)
-    assert (candidates.shortlist(values, choice, 3, 6, 1, rng) == every).all()
+    every = market_sets.shortlist(values, choice, 3, 6, 1, rng)
+    monkeypatch.setattr(market_sets, "MOST_SCORED", 300)
+    assert (market_sets.shortlist(values, choice, 3, 6, 1, rng) == every).all()

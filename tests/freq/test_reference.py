@@ -10,7 +10,7 @@ import freq_psc
 from freq_psc._gmm.solve import solution_at
 from freq_psc._methods.outcome_bridge import OutcomeBridge
 from freq_psc._model import moments as mc
-from freq_psc._results.result import GMMResult
+from freq_psc._results.gmm_result import GMMResult
 
 ROWS = json.loads((REFERENCE / "expected.json").read_text())
 COVARIATES = ["infrate", "trade", "industry"]

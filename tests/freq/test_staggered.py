@@ -12,8 +12,8 @@ import freq_psc
 from freq_psc import DataWarning, Panel, PanelError
 from freq_psc._many import combining, dependence
 from freq_psc._many.unit_errors import Gaps
-from freq_psc._methods import cross_fitted
 from freq_psc._methods import estimate as estimates
+from freq_psc._methods.cross_fitted import estimator as cross_fitted
 
 QUIET = {"progressbar": False, **COLUMNS}
 STARTS = {"t0": 20, "t1": 22, "t2": 22, "t3": 26}
@@ -144,7 +144,7 @@ def test_starts_alone_keep_to_the_never_treated():
 
 @pytest.mark.parametrize(
     ("donors", "module", "name"),
-    [("auto", estimates, "control_errors"), ("all", cross_fitted, "fit_placebos")],
+    [("auto", estimates, "placebo_errors"), ("all", cross_fitted, "fit_placebos")],
 )
 def test_units_with_one_start_share_their_controls_fits(donors, module, name, monkeypatch):
     table, calls, real = rollout(), [], getattr(module, name)

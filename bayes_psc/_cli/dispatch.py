@@ -1,0 +1,118 @@
+"""Running a subcommand, and how its output, warnings and errors reach the terminal."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import replace
+
+from bayes_psc._cli import data, many_command, plan_command, single
+from bayes_psc._cli.command import Command
+from bayes_psc._cli.flag_names import Arguments, pick
+from bayes_psc._cli.output import as_json
+from bayes_psc._cli.parser import build_parser
+from bayes_psc._cli.remedies import with_flags
+from freq_psc import PanelError, PSCWarning
+from freq_psc._common.errors import check_level
+from freq_psc._common.progress import showing_progress
+from freq_psc._display.summary import Summary, wrapped
+
+COMMANDS: tuple[Command, ...] = (
+    single.DEMO,
+    single.FIT,
+    single.REPORT,
+    single.GMM,
+    many_command.MANY,
+    plan_command.PLAN,
+)
+_FLAGS = {name for command in COMMANDS for flags in command.groups.values() for name in flags}
+_OUT_OF_MEMORY = (
+    "there is not enough memory. Use fewer --draws, coarser periods with --every, or a shorter "
+    "sample with --begin."
+)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `psc`, and return its exit status."""
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    warned: list[str] = []
+    status, last = 0, None
+    try:
+        given = vars(build_parser(COMMANDS).parse_args(argv))
+        with _gathering(warned), redirect_stdout(sys.stderr):
+            text = _run(given, warned)
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (PanelError, OSError) as error:
+        status, last = 2, f"error: {_reworded(str(error))}"
+    except MemoryError:
+        status, last, warned = 2, f"error: {_OUT_OF_MEMORY}", []
+    except KeyboardInterrupt:
+        status, last, warned = 130, "interrupted", []
+    for line in [*(f"warning: {warning}" for warning in _distinct(warned)), *filter(None, [last])]:
+        print(f"psc: {line}", file=sys.stderr)
+    return status
+
+
+def _reworded(message: str) -> str:
+    """Word a message's remedies as flags."""
+    return with_flags(message, _FLAGS, data.FILE)
+
+
+@contextmanager
+def _gathering(warned: list[str]) -> Iterator[None]:
+    """Keep this library's warnings. Other libraries' notices need ``python -W``."""
+
+    def keep(message: Warning | str, category: type[Warning], *place: object) -> None:
+        if issubclass(category, PSCWarning) or sys.warnoptions:
+            warned.append(_reworded(str(message)))
+
+    disabled = logging.root.manager.disable
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", PSCWarning)
+        warnings.showwarning = keep  # type: ignore[assignment]
+        logging.disable(disabled if sys.warnoptions else logging.WARNING)
+        try:
+            yield
+        finally:
+            logging.disable(disabled)
+
+
+def _distinct(warned: list[str]) -> list[str]:
+    """Drop a repeat, and a warning that only joins others."""
+    once = list(dict.fromkeys(warned))
+    return [text for text in once if _without(text, [other for other in once if other != text])]
+
+
+def _without(text: str, said: list[str]) -> str:
+    for sentences in said:
+        text = text.replace(sentences, "")
+    return " ".join(text.split())
+
+
+def _run(given: Arguments, warned: list[str]) -> str:
+    command = next(command for command in COMMANDS if command.name == given["command"])
+    given.setdefault("progressbar", sys.stderr.isatty())
+    check_level(given.get("level", 0.95))
+    data.check_outputs(given)
+    with showing_progress(given["progressbar"]):
+        output = command.run(given)
+    written = pick(given, ("save", "plot", "output"))
+    if given.get("json"):
+        return as_json({**output.fields, "warnings": _distinct(warned), "files": written})
+    parts = [_laid_out(part, warned) for part in output.parts]
+    return "\n\n".join([*filter(None, parts), *(f"Wrote {path}" for path in written.values())])
+
+
+def _laid_out(part: str | Summary, warned: list[str]) -> str:
+    """Wrap a paragraph, or a summary with flags for keywords and no note that is a warning."""
+    if isinstance(part, str):
+        return wrapped(part, later="  " * part.startswith("- "))
+    facts = {name: _reworded(value) for name, value in part.facts.items()}
+    notes = [_without(_reworded(note), warned) for note in part.notes]
+    return str(replace(part, facts=facts, notes=tuple(filter(None, notes))))

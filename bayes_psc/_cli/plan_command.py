@@ -1,0 +1,60 @@
+"""`psc plan`: which markets to treat, and for how long."""
+
+from argparse import ArgumentTypeError
+
+from bayes_psc._cli import data, fit_flags
+from bayes_psc._cli.command import Command, Output
+from bayes_psc._cli.flag_names import Arguments, Flags, choice, flag, names, pick
+from bayes_psc._cli.output import save_figure
+from freq_psc.seam import HistoryOptions, plan
+
+
+def _counts(text: str) -> list[int]:
+    try:
+        return [int(part) for part in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"give whole numbers, such as 3 or 2,3,5, not {text!r}") from None
+
+
+_TEST: Flags = {
+    "n_treated": flag(
+        "markets to treat; several numbers are compared", _counts, "N", required=True
+    ),
+    "n_post": flag("periods to treat them for; likewise", _counts, "N", required=True),
+    "must_treat": names("markets in every group"),
+    "never_treat": names("markets that may only be controls"),
+    "max_share": flag("the most that a group may have of the outcome", float, "SHARE"),
+    "target_lift": flag("find the shortest test that detects this, such as 0.05", float, "SHARE"),
+    "power": flag("the chance of detection; default: 0.8", float, "P"),
+    "n_candidates": flag("groups to back-test for each size and length; default: 8", int, "N"),
+    "donors": choice("as the read-out will have it; default: all", "all", "auto"),
+    "seed": flag("of the search among many groups; default: 0", int, "N"),
+    "n_jobs": flag("workers for the back-tests", int, "N"),
+}
+
+
+def _run(given: Arguments) -> Output:
+    table, layout, roles = data.read_long_table({k: v for k, v in given.items() if k != "donors"})
+    found = plan(table, **layout, **roles, **pick(given, (*_TEST, "level", "progressbar")))
+    if "plot" in given:
+        save_figure(found.plot(), given["plot"])
+    shown = ("finding", "treated", "n_post", "lift", "power", "level", "notes")
+    fields = {name: getattr(found, name) for name in shown}
+    rows = found.table.reset_index().to_dict("records")
+    return Output([found.finding, found.summary()], fields | {"table": rows})
+
+
+PLAN = Command(
+    "plan",
+    "choose the markets and the length of a test, from history alone",
+    _run,
+    {
+        "layout": data.LAYOUT,
+        "test": _TEST,
+        "history": {name: data.PANEL[name] for name in HistoryOptions.__annotations__},
+        "file": data.FILE,
+        "output": fit_flags.OUTPUT,
+    },
+    "psc plan sales.csv --unit market --time date --outcome sales \\\n"
+    "    --n-treated 3 --n-post 14,28 --never-treat London --plot power.png",
+)

@@ -1,0 +1,71 @@
+"""Persistent noise, learned from the treated unit's residuals in all periods."""
+
+import numpy as np
+from scipy.special import log_softmax
+
+from bayes_psc._likelihood.mixture import Mixture
+from freq_psc import PanelError
+from freq_psc._common.linalg import partial_out, whitener
+from freq_psc._common.types import Array
+from freq_psc.seam import Clock, Estimate, NoisePrior, projected_covariance, restricted_fit
+
+MAX_WORK = 500_000_000  # periods times parameters squared, for persistent noise
+MIN_DOF = 3
+_NEGLIGIBLE = 1e-5  # the total mass of the components that are dropped
+_MAX_CELLS = 20_000_000
+
+
+def restricted_weights(
+    clock: Clock, basis: Array, residuals: Array, prior: NoisePrior
+) -> tuple[Array, Array, int]:
+    """Return each grid point's log posterior mass and sigma^2, and the degrees of freedom."""
+    periods, rank = basis.shape
+    if periods - rank < MIN_DOF:
+        raise PanelError(
+            f"{periods} periods and {rank} parameters leave {periods - rank} to learn the noise "
+            f"from, and {MIN_DOF} are needed. Use fewer donors or trend terms, or more periods."
+        )
+    if periods * rank**2 > MAX_WORK:
+        raise PanelError(
+            f"{periods:,} periods times {rank} parameters squared pass the limit of {MAX_WORK:,} "
+            'for persistent noise. Use fewer donors, coarser periods or noise="hac".'
+        )
+    log_likelihood, variances = restricted_fit(clock, basis, residuals, prior.points[:3])
+    return log_softmax(log_likelihood + prior.points[3]), variances, periods - rank
+
+
+def persistent_mixture(
+    clock: Clock,
+    basis: Array,
+    log_mass: Array,
+    variances: Array,
+    dof: int,
+    prior: NoisePrior,
+    size: float,
+) -> Mixture:
+    """Cross the grid with the unseen drift, and keep the components that matter."""
+    unseen, masses = np.array(prior.unseen).T
+    joint = (log_mass[:, None] + np.log(masses / masses.sum())).ravel()
+    order = np.argsort(joint)
+    kept = order[np.exp(joint[order]).cumsum() > _NEGLIGIBLE]
+    kept = np.sort(kept[-max(1, _MAX_CELLS // basis.shape[1] ** 2) :])
+    point, drift = np.divmod(kept, len(unseen))
+    rho, share, kappa = prior.points[:3, point]
+    shocks = kappa * np.sqrt(1 + (unseen[drift] - 1) * np.maximum(rho, 0))
+    scales = projected_covariance(clock, basis, np.array([rho, share, shocks]))
+    noise = {"rho": rho, "s": share, "kappa": kappa, "sigma": size * np.sqrt(variances[point])}
+    return Mixture(log_softmax(joint[kept]), scales * variances[point, None, None], dof, noise)
+
+
+def volatility_of(estimate: Estimate) -> Array:
+    """Let the variance of counts and binary outcomes follow the instruments; else constant."""
+    if estimate.form.link == "linear" and estimate.form.h is None:
+        return np.ones(len(estimate.residuals))
+    squares, post = estimate.residuals**2, estimate.panel.post
+    variance = np.full(len(squares), squares[~post].mean())
+    for side in (~post, post):
+        columns = np.column_stack([np.ones(side.sum()), estimate.influence[side]])
+        if side.sum() >= 5 + whitener(columns).shape[1] and squares[side].any():
+            fitted = squares[side] - partial_out(squares[side], columns)
+            variance[side] = np.maximum(fitted, squares[side].mean() / 4)
+    return np.sqrt(variance / variance.mean())

@@ -1,0 +1,112 @@
+"""A posterior for each of several treated units."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Unpack, cast
+
+import numpy as np
+
+from bayes_psc._fitting import run
+from bayes_psc._fitting.posterior import Posterior, sampled
+from bayes_psc._many.many_posterior import ManyPosterior
+from bayes_psc._sampling.target import Settings
+from freq_psc import DiagnosticWarning, Panel
+from freq_psc._common.errors import warn
+from freq_psc._common.types import Label
+from freq_psc.seam import (
+    OPTION_NAMES,
+    NotYetTreated,
+    Options,
+    Starts,
+    Table,
+    UnitOptions,
+    fit_panels,
+    split_options,
+    unit_panels,
+)
+
+
+class ManyFitOptions(UnitOptions, run.FitOptions, total=False):
+    """The further keywords of `bayes_psc.fit_many`."""
+
+
+def fit_many(
+    table: Table,
+    *,
+    unit: Label,
+    time: Label | Sequence[Label],
+    outcome: Label,
+    starts: Starts | None = None,
+    treatment: Label = None,
+    n_post: int | None = None,
+    not_yet_treated: NotYetTreated = "auto",
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+    **options: Unpack[ManyFitOptions],
+) -> ManyPosterior:
+    """Sample a posterior for each treated unit. One unit's failure loses no other's fit.
+
+    Parameters
+    ----------
+    table, unit, time, outcome
+        As in `freq_psc.Panel.from_long`.
+    starts, treatment
+        Either each treated unit's first treated period, as a mapping or a column's name, or a 0/1
+        column that stays 1 once it is.
+    n_post : int, optional
+        Follow each unit for at most so many periods.
+    not_yet_treated : bool or "auto"
+        Whether a unit is a control until its own start. See `freq_psc.fit_many`.
+    n_jobs, progressbar
+        joblib's workers, by default as its active configuration says, and whether to show progress.
+    **options
+        Those of `Panel.from_long` and of `fit`. The sampler is "exact" where that applies, unless
+        you name one. Each unit's seed comes from `seed` and its label alone.
+
+    Returns
+    -------
+    ManyPosterior
+        With `event_study`, `average`, `pool` and `save`.
+
+    References
+    ----------
+    Shi, Li, Miao, Hu and Tchetgen Tchetgen, "Theory for identification and inference with synthetic
+    controls: a proximal causal inference framework", for each unit's fit. docs/staggered.md says
+    how the fits are combined.
+
+    Examples
+    --------
+    >>> import bayes_psc, freq_psc
+    >>> wide = freq_psc.datasets.california_table()
+    >>> table = wide.reset_index().melt("year", var_name="state", value_name="packs")
+    >>> table["law"] = (table["state"] == "California") & (table["year"] >= 1989)
+    >>> many = bayes_psc.fit_many(
+    ...     table, unit="state", time="year", outcome="packs", treatment="law", donors="all",
+    ...     seed=1, progressbar=False,
+    ... )
+    >>> list(many.fits), many.average().att < 0
+    (['California'], True)
+    """
+    roles, given = split_options(options, run.SETTING_NAMES + OPTION_NAMES)
+    model, settings = run.from_defaults(cast(run.FitOptions, given))
+    units = unit_panels(
+        table, unit, time, outcome, starts, treatment, n_post, not_yet_treated, roles
+    )
+    fitters = {}
+    for label in units.plans:
+        seed = np.random.default_rng([settings.seed, *str(label).encode()]).integers(2**32)
+        own = replace(settings, seed=int(seed))
+        fitters[label] = partial(_fit_unit, model, own, "sampler" not in given)
+    return ManyPosterior(
+        **vars(fit_panels(units, fitters, n_jobs, progressbar)), seed=settings.seed
+    )
+
+
+def _fit_unit(options: Options, settings: Settings, fastest: bool, panel: Panel) -> Posterior:
+    target = run.make_target(run.fit_estimate(panel, options, settings), settings)
+    settings = run.fastest(target, settings) if fastest else settings
+    post = sampled(run.sample(target, options, settings, False), target)
+    for message in post.diagnostics().warnings:
+        warn(message, DiagnosticWarning)
+    return post

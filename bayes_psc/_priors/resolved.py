@@ -1,0 +1,257 @@
+"""Users' priors, resolved against a design into what the samplers need."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from bayes_psc._priors.families import (
+    Dirichlet,
+    Extension,
+    Flat,
+    Horseshoe,
+    Normal,
+    Numbers,
+    Priors,
+    RandomWalk,
+    SumToOne,
+    all_flat,
+)
+from bayes_psc._priors.violations import bias_matrix
+from freq_psc import PanelError
+from freq_psc._common.errors import listing
+from freq_psc._common.linalg import complement, rms
+from freq_psc._common.types import Array, BoolArray, IntArray, Label
+from freq_psc.seam import Estimate, find_labels
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+Entry = TypeVar("Entry")
+COEFFICIENT_WIDTH = 5.0  # default standard deviations, as multiples of the data's scales
+EFFECT_WIDTH = 10.0
+_FLAT = 1e3  # a normal this many times as wide as a prior changes its variance by a millionth
+_HOMES = {SumToOne: "weights", Dirichlet: "weights", Horseshoe: "weights", RandomWalk: "trend"}
+
+
+@dataclass(frozen=True, eq=False)
+class Native:
+    """Entries of theta that are a PyMC variable: the user's, or Dirichlet if `given` is None."""
+
+    name: str
+    index: IntArray
+    given: "TensorVariable | None" = None
+    concentration: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """``rows @ theta`` is normal around zero, with scales that have priors of their own."""
+
+    kind: Literal["horseshoe", "smoothness"]
+    rows: Array
+    settings: Array
+
+
+@dataclass(eq=False)
+class Plan:
+    """``rows @ theta ~ N(mean, sd^2)``, where a zero `sd` is a constraint, and the other parts.
+
+    Attributes
+    ----------
+    bias : ndarray, shape (parameters, departures)
+        See `bias_matrix` and `_open_departures`.
+    extend : callable, optional
+        Adds the user's own terms to the PyMC model.
+    """
+
+    rows: Array
+    mean: Array
+    sd: Array
+    bias: Array
+    natives: list[Native] = field(default_factory=list)
+    learned: list[Learned] = field(default_factory=list)
+    extend: Extension | None = None
+
+    @property
+    def gaussian(self) -> bool:
+        return not (self.natives or self.learned or self.extend)
+
+    @property
+    def all_rows(self) -> Array:
+        """The combinations of theta that have a proper prior: normal, native, then learned."""
+        natives = [np.eye(self.rows.shape[1])[part.index] for part in self.natives]
+        return np.vstack([self.rows, *natives, *(part.rows for part in self.learned)])
+
+    def log_density(self, theta: Array) -> Array:
+        """The normal part's log density at each row of `theta`, up to a constant."""
+        soft = self.sd > 0
+        return -0.5 * np.sum(((theta @ self.rows.T - self.mean)[:, soft] / self.sd[soft]) ** 2, 1)
+
+    def add(self, rows: Array, mean: Array | float, sd: Array | float) -> None:
+        self.rows = np.vstack([self.rows, rows])
+        self.mean = np.r_[self.mean, np.broadcast_to(mean, len(rows))]
+        self.sd = np.r_[self.sd, np.broadcast_to(sd, len(rows))]
+
+
+def flat_plan(size: int) -> Plan:
+    """Return a plan with no prior information."""
+    return Plan(np.zeros((0, size)), np.zeros(0), np.zeros(0), np.zeros((size, 0)))
+
+
+def make_plan(priors: Priors, estimate: Estimate, extend: Extension | None = None) -> Plan:
+    """Resolve each block's prior."""
+    builder = _Builder(estimate)
+    own = Flat() if all_flat(priors) else None  # for a method's own blocks, which users cannot set
+    for block, labels in estimate.labels.items():
+        prior = getattr(priors, block, own)
+        if prior is None and block == "weights" and estimate.weights_sd:
+            prior = Normal(0, estimate.weights_sd)
+        if labels:
+            builder.block(block, prior)
+        elif prior is not None and not isinstance(prior, Flat):
+            raise PanelError(f"There is a prior on the {block}, but the model has no {block}.")
+    plan = builder.plan
+    plan.extend = extend
+    plan.bias = np.hstack(
+        [bias_matrix(priors.violations, estimate), _open_departures(plan, estimate)]
+    )
+    if not estimate.unique and (plan.natives or (plan.sd == 0).any()):
+        raise PanelError(
+            "The weights are a minimum-norm solution, which takes normal, flat or horseshoe priors "
+            "only. Use one of those, or make the weights unique."
+        )
+    return plan
+
+
+def _open_departures(plan: Plan, estimate: Estimate) -> Array:
+    """Return columns for `Plan.bias` that leave the estimate's open directions to the prior."""
+    directions, weights = estimate.open_directions, estimate.blocks["weights"]
+    if not (count := directions.shape[1]):
+        return directions
+    held = plan.all_rows[:, weights] @ directions[weights]
+    if len(held) < count or np.linalg.matrix_rank(held) < count:
+        raise PanelError(
+            f"The moments leave {count} directions of the weights open, so a flat prior on them "
+            'gives no posterior. Use the default priors, fewer donors, or detrend="spline".'
+        )
+    reach = (plan.sd + np.abs(plan.mean))[on_weights(plan, estimate)]
+    return _FLAT * reach.max(initial=5 * np.median(estimate.scales[weights])) * directions
+
+
+def on_weights(plan: Plan, estimate: Estimate) -> BoolArray:
+    """Mark the normal prior's rows that involve the weights."""
+    return np.asarray(plan.rows[:, estimate.blocks["weights"]].any(axis=1))
+
+
+def effect_scale(estimate: Estimate) -> float:
+    """Return a size that no effect much exceeds: the largest outcome or synthetic control."""
+    if estimate.form.ratio:
+        return 1.0
+    return float(max(np.abs(estimate.data.y).max(), np.abs(estimate.counterfactual).max()))
+
+
+class _Builder:
+    def __init__(self, estimate: Estimate) -> None:
+        self.estimate = estimate
+        theta = estimate.theta
+        self.plan = flat_plan(len(theta))
+        self.identity = np.eye(len(theta))
+        self.basis = self.estimate.data.effects[self.estimate.panel.n_pre :]
+        self.effect_sd = EFFECT_WIDTH * effect_scale(estimate)
+        self.scales = estimate.scales
+        if self.estimate.form.h is not None:  # its parameters' sizes need not show in its slopes
+            self.scales = np.maximum(self.scales, np.abs(theta[: len(self.scales)]))
+        by_term = self.effect_sd * np.linalg.norm(np.linalg.pinv(self.basis), axis=1)
+        self.wide = np.r_[COEFFICIENT_WIDTH * self.scales, by_term * np.sqrt(len(self.basis))]
+
+    def block(self, block: str, prior: object) -> None:
+        index = np.arange(len(self.identity))[self.estimate.blocks[block]]
+        labels = self.estimate.labels[block]
+        if _HOMES.get(type(prior), block) != block:
+            raise PanelError(f"{type(prior).__name__} is a prior for the {_HOMES[type(prior)]}.")
+        if prior is None and block == "trend":
+            # Wide for the path itself, whatever the basis, so that it shrinks no shape.
+            root = np.linalg.qr(self.basis, mode="r") / np.sqrt(len(self.basis))
+            self.plan.add(root @ self.identity[index], 0, self.effect_sd)
+        elif isinstance(prior, Mapping | list | tuple):
+            for k, one in enumerate(_each(prior, labels, block, None)):
+                self._simple(f"{block}_{k}", index[k : k + 1], labels[k : k + 1], one)
+        elif isinstance(prior, SumToOne | Dirichlet | Horseshoe | RandomWalk):
+            self._joint(index, labels, prior)
+        else:
+            self._simple(block, index, labels, prior)
+
+    def _simple(self, name: str, index: IntArray, labels: list[Label], prior: object) -> None:
+        prior = Normal() if prior is None else prior
+        if isinstance(prior, Normal):
+            sd = _numbers(prior.sigma, labels, "sigma", self.wide[index])
+            self.plan.add(self.identity[index], _numbers(prior.mu, labels, "mu", 0.0), sd)
+        elif getattr(prior, "owner", None) is not None:
+            self.plan.natives.append(Native(name, index, prior))
+        elif not isinstance(prior, Flat):
+            raise PanelError(
+                f"{prior!r} is not a prior for {listing(labels)}. Use one of bayes_psc's, such as "
+                "Normal(0, 1), or a PyMC distribution such as pm.Laplace.dist(0, 1)."
+            )
+
+    def _joint(
+        self,
+        index: IntArray,
+        labels: list[Label],
+        prior: SumToOne | Dirichlet | Horseshoe | RandomWalk,
+    ) -> None:
+        rows, k, plan = self.identity[index], len(index), self.plan
+        if isinstance(prior, Dirichlet) and k > 1:
+            concentration = _numbers(prior.concentration, labels, "concentration", 1.0)
+            plan.natives.append(Native("weights", index, concentration=concentration))
+        elif isinstance(prior, SumToOne | Dirichlet):
+            plan.add(rows.sum(axis=0, keepdims=True), 1, 0)
+            plan.add(complement(np.ones((k, 1))).T @ rows, 0, getattr(prior, "sigma", 1))
+        elif isinstance(prior, Horseshoe):
+            nonzero = k / 3 if prior.nonzero is None else prior.nonzero
+            if nonzero >= k:
+                raise PanelError(f"nonzero={nonzero} must be below the number of weights, {k}.")
+            overall = nonzero / (k - nonzero) / np.sqrt(self.estimate.panel.n_pre)
+            settings = np.array([overall, prior.slab])
+            plan.learned.append(Learned("horseshoe", rows / self.scales[index, None], settings))
+        else:
+            if k <= prior.order:
+                raise PanelError(
+                    f"RandomWalk(order={prior.order}) needs more than {prior.order} trend terms, "
+                    f'and there are {k}. Use trend="free" or a Spline.'
+                )
+            default = 1.0 if self.estimate.form.ratio else rms(self.estimate.residuals)
+            scale = np.array([prior.scale or default], dtype=float)
+            plan.add(rows[: prior.order], 0, self.effect_sd)
+            plan.learned.append(Learned("smoothness", np.diff(rows, prior.order, axis=0), scale))
+
+
+def _each(
+    given: "Mapping[Label, Entry] | Sequence[Entry] | pd.Series",
+    labels: list[Label],
+    name: str,
+    default: Entry,
+) -> list[Entry]:
+    """Return an entry for each label, from a mapping by label or a sequence in order."""
+    if isinstance(given, Mapping | pd.Series):
+        keys, values = [key for key, _ in given.items()], [value for _, value in given.items()]
+        found = dict(zip(find_labels(keys, labels, "term"), values, strict=True))
+        return [found.get(label, default) for label in labels]
+    if len(given) != len(labels):
+        raise PanelError(
+            f"The prior's {name} has {len(given)} entries, but needs {len(labels)}: one for each "
+            f"of {listing(labels)}."
+        )
+    return list(given)
+
+
+def _numbers(
+    given: "Numbers | None", labels: list[Label], name: str, default: Array | float
+) -> Array:
+    if isinstance(given, Mapping) or np.asarray(given).ndim:
+        given = _each(given, labels, name, np.nan)
+    values = np.broadcast_to(np.array(given, dtype=float), len(labels))
+    return np.where(np.isnan(values), default, values)

@@ -1,0 +1,217 @@
+"""The report of several treated units: their mean effect, its event study and each unit's part."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from bayes_psc._many.many_posterior import ManyPosterior
+from bayes_psc._report.document import (
+    TONES,
+    FirstScreen,
+    KeyNumber,
+    Reason,
+    Tone,
+    Verdict,
+    write_page,
+)
+from bayes_psc._report.wording import outcome_name
+from bayes_psc._storage.atomic import check_destination
+from freq_psc import Panel
+from freq_psc._display.rounding import Rounded, counted, level_text, percent
+from freq_psc._display.view import period_name
+from freq_psc.seam import Average, Weights, period_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_REASONS = 3
+_MOST_WARNED = 0.25  # of the weight: among many units, a few warnings come by chance
+
+
+@dataclass(frozen=True, eq=False)
+class ReadOut:
+    """What the page and the command say of several units, worked out once."""
+
+    many: ManyPosterior
+    level: float
+    average: Average
+    study: pd.DataFrame
+    plot_study: Callable[[], "Axes"]
+
+    @staticmethod
+    def of(
+        many: ManyPosterior,
+        level: float,
+        weights: Weights = None,
+        before: int | None = None,
+        after: int | None = None,
+    ) -> "ReadOut":
+        study = many.event_study(level, weights=weights, before=before, after=after)
+        plot = partial(
+            many.plot_event_study, level=level, weights=weights, before=before, after=after
+        )
+        return ReadOut(many, level, many.average(weights), study, plot)
+
+    @property
+    def effect(self) -> Rounded:
+        return Rounded(self.average.att, *self.average.interval(self.level))
+
+    @property
+    def shares(self) -> pd.Series:
+        """The weights of the units that count."""
+        return self.average.weights[self.average.weights > 0]
+
+    @property
+    def panel(self) -> Panel:
+        """One unit's panel, for the names that all of them share."""
+        return next(iter(self.many.fits.values())).panel
+
+
+def report_many(found: ReadOut, path: str | PathLike[str], title: str | None = None) -> Path:
+    """Write the page, and return its path."""
+    check_destination(path)
+    many, checks = found.many, reasons(found)
+    treated = counted(len(found.shares), "treated unit")
+    top = FirstScreen(
+        title or f"The effect on {outcome_name(found.panel)} in {treated}",
+        _subtitle(found),
+        finding(found),
+        verdict(found, checks),
+        _key_numbers(found),
+    )
+    summary, first = many.summary(found.level), next(iter(many.fits.values()))
+    units = summary.to_frame().drop(columns="se").loc[list(many.fits)]
+    units.insert(1, "periods", [post.panel.n_post for post in many.fits.values()])
+    units["share"] = found.average.weights
+    shared = {name: first._record.facts[name] for name in ("Model", "Priors")}
+    return write_page(
+        "many.html",
+        path,
+        top,
+        found.level,
+        found=found,
+        checks=checks,
+        units=units,
+        forest=partial(_forest, found, units),
+        notes=summary.notes,
+        facts=shared | {"Seed": str(many.seed)},
+        versions=first._record.versions,
+    )
+
+
+def finding(found: ReadOut) -> str:
+    """Say how large the mean effect was, and whether it can be told from nothing."""
+    effect, relative = found.effect, found.average.relative_effect
+    outcome = outcome_name(found.panel)
+    weighted = "" if found.shares.nunique() == 1 else ", with their weights"
+    where = f"In {counted(len(found.shares), 'treated unit')}{weighted}"
+    interval = f"{level_text(found.level)} interval"
+    if not effect.sign:
+        return (
+            f"{where}, the data show no clear effect on {outcome}. The estimate is "
+            f"{effect.estimate} on average, and its {interval}, {effect.interval}, includes zero."
+        )
+    share = "" if math.isnan(relative) else f" ({percent(abs(relative))})"
+    return (
+        f"{where}, {outcome} averaged about {effect.size}{share} "
+        f"{'higher' if effect.mean > 0 else 'lower'} after the start than expected without the "
+        f"intervention. The {interval} for the mean effect, {effect.interval}, excludes zero."
+    )
+
+
+def reasons(found: ReadOut) -> list[Reason]:
+    """Return what each check says of the finding, the worst first."""
+    checks = [_before_the_start(found), *_without_the_largest(found), *_units(found)]
+    return sorted(checks, key=lambda reason: TONES.index(reason.tone))
+
+
+def verdict(found: ReadOut, checks: list[Reason]) -> Verdict:
+    """Let the worst check decide."""
+    grades: dict[tuple[bool, Tone], tuple[Tone, str, str]] = {
+        (True, "fail"): ("fail", "fragile", "Do not rely on this result alone."),
+        (True, "caution"): ("caution", "holds with reservations", "Doubts remain."),
+        (True, "pass"): ("pass", "holds", "Unless something else changed as the units started."),
+        (False, "fail"): ("fail", "inconclusive", "A check fails, so this settles nothing."),
+        (False, "caution"): ("caution", "no clear effect", "That is no proof of none."),
+        (False, "pass"): ("info", "no clear effect", "That is no proof that there was none."),
+    }
+    return Verdict(*grades[bool(found.effect.sign), checks[0].tone], tuple(checks[:_MOST_REASONS]))
+
+
+def _before_the_start(found: ReadOut) -> Reason:
+    held = found.study[found.study.index < 0]
+    if held.empty:
+        return Reason("caution", "The comparison was not tested on periods before the start.")
+    span = f"the {counted(len(held), period_name(found.panel.time))} before the start"
+    if ((held["simultaneous_lower"] > 0) | (held["simultaneous_upper"] < 0)).any():
+        return Reason("fail", f"In {span}, the units already departed from their comparisons.")
+    return Reason("pass", f"A trial run on {span} finds no clear effect, as it should.")
+
+
+def _without_the_largest(found: ReadOut) -> Iterator[Reason]:
+    """Leave out the unit that pulls the mean farthest from zero."""
+    shares, sign = found.shares, found.effect.sign
+    if not sign or len(shares) < 2:
+        return
+    effects = found.many.table.loc[shares.index, "att"]
+    unit = (sign * (effects - found.average.att) * shares / (1 - shares)).idxmax()
+    rest = found.many.average(found.average.weights.where(found.average.weights.index != unit, 0))
+    effect = Rounded(rest.att, *rest.interval(found.level))
+    opening = f"Without {unit}, which raises its size most, the mean effect is {effect.estimate}"
+    if effect.sign == sign:
+        yield Reason("pass", f"{opening}, and still clear.")
+    else:
+        yield Reason("caution", f"{opening}, and no longer clear.")
+
+
+def _units(found: ReadOut) -> Iterator[Reason]:
+    many, shares = found.many, found.shares
+    if many.failures:
+        left = f"{len(many.failures):,} of the {len(many.table):,} treated units"
+        yield Reason("caution", f"The mean leaves out {left}, for which there is no estimate.")
+    warned = shares[many.table.loc[shares.index, "note"] != ""]
+    if warned.empty:
+        yield Reason("pass", "The routine checks of each unit's fit raised no warning.")
+    else:
+        tone: Tone = "caution" if warned.sum() > _MOST_WARNED else "info"
+        some = f"{len(warned):,} of {counted(len(shares), 'unit')}"
+        yield Reason(tone, f"The routine checks of the fit raised a warning for {some}.")
+
+
+def _subtitle(found: ReadOut) -> str:
+    panels = [found.many.fits[unit].panel for unit in found.shares.index]
+    first, last = (period_text(end(panel.start for panel in panels)) for end in (min, max))
+    starts = f"Starting in {first}" if first == last else f"Starts from {first} to {last}"
+    longest = counted(max(panel.n_post for panel in panels), period_name(found.panel.time))
+    return f"{starts} · followed for up to {longest}"
+
+
+def _key_numbers(found: ReadOut) -> tuple[KeyNumber, ...]:
+    effect, relative = replace(found.effect, signed=True), found.average.relative_effect
+    interval = f"{level_text(found.level)} interval: {effect.interval}"
+    numbers = [KeyNumber("Mean effect", effect.estimate, interval)]
+    if not math.isnan(relative):
+        share = percent(relative, signed=True)
+        numbers.append(KeyNumber("Against the expected level", share, "without the intervention"))
+    effects = found.many.table.loc[found.shares.index, "att"]
+    agreeing = f"{(effects * effect.mean > 0).sum():,} of {len(effects):,}"
+    direction = "an increase" if effect.mean > 0 else "a decrease"
+    return (*numbers, KeyNumber(f"Units with {direction}", agreeing, "by their own estimates"))
+
+
+def _forest(found: ReadOut, units: pd.DataFrame) -> "Axes":
+    from freq_psc._display import plots
+
+    effect, columns = found.effect, ["mean", "lower", "upper"]
+    top = pd.DataFrame([[effect.mean, effect.lower, effect.upper]], ["Mean"], columns)
+    table = pd.concat([top, units.rename(columns={"att": "mean"})[columns]])
+    ax = plots.row_axes(None, len(table))
+    plots.forest_plot(ax, {"": table}, f"Average effect, {level_text(found.level)} intervals")
+    plots.highlight_rows(ax, top, [0])
+    return ax

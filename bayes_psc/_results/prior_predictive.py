@@ -1,0 +1,96 @@
+"""Prior draws of what the posterior holds, under the same names, for ArviZ to set side by side."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_psc._labels import split_blocks
+from bayes_psc._results.paths import effect_totals, evaluate
+from bayes_psc._sampling.prior_draws import draw_prior
+from bayes_psc._sampling.target import Target
+from freq_psc import PanelError
+from freq_psc._common.linalg import complement, rms
+from freq_psc._common.types import Array, BoolArray
+from freq_psc.seam import Clock, Estimate, draw_noise, effect_path, untreated_mean
+
+DRAWS, FEWEST_DRAWS = 500, 100
+_MOST_CELLS = 500_000
+
+
+def implied(estimate: Estimate, theta: Array) -> dict[str, Array]:
+    """Return the totals, blocks and paths of draws of shape (chains, draws, parameters)."""
+    variables = effect_totals(estimate, theta) | split_blocks(theta, estimate.labels)
+    for name, function in (("effect", effect_path), ("counterfactual", untreated_mean)):
+        path = evaluate(function, estimate, theta.reshape(-1, theta.shape[-1]))
+        variables[name] = path.reshape(*theta.shape[:2], -1)
+    variables["effect"] = variables["effect"][..., estimate.panel.n_pre :]
+    return variables
+
+
+def prior_variables(target: Target, seed: int) -> dict[str, Array]:
+    """Return one chain of prior draws, with `predicted`. What rests on a flat prior is left out.
+
+    The noise's parameters follow the law that the model takes as given: the one learned from the
+    controls or the residuals, before the moments are observed.
+    """
+    estimate, plan = target.estimate, replace(target.plan)
+    count = int(np.clip(_MOST_CELLS // len(estimate.data.y), FEWEST_DRAWS, DRAWS))
+    flat = complement(plan.all_rows.T)
+    plan.add(flat.T, 0, 1)
+    improper = np.abs(flat).sum(axis=1) > 1e-9
+    if improper.all():
+        return {}
+    try:
+        with np.errstate(all="ignore"):
+            theta, own = draw_prior(plan, count, seed, None if improper.any() else estimate)
+            variables = implied(estimate, theta[None])
+    except Exception as error:  # a user's flat hyperprior, or a bridge that wild draws upset
+        if isinstance(error, PanelError) or estimate.form.h is not None:
+            return {}
+        raise
+
+    rng = np.random.default_rng([seed, 4])
+    noise = noise_parameters(target, count, rng)
+    variables["predicted"] = variables["counterfactual"] + _noise(target, noise, count, rng)
+    variables |= {name: values[None] for name, values in (noise | own).items()}
+    unknown = _resting_on(estimate, improper)
+    return {name: values for name, values in variables.items() if name not in unknown}
+
+
+def working_draws(
+    estimate: Estimate, shape: tuple[int, ...], rng: np.random.Generator
+) -> dict[str, Array]:
+    """Draw the working model's parameters, which the pre periods alone inform."""
+    *values, mass = estimate.forecast.grid
+    which = rng.choice(len(mass), shape, p=mass / mass.sum())
+    return {name: row[which] for name, row in zip(("rho", "s", "sigma"), values, strict=True)}
+
+
+def noise_parameters(target: Target, count: int, rng: np.random.Generator) -> dict[str, Array]:
+    mixture = target.likelihood.mixture
+    drawn = mixture.noise_draws(*mixture.draw(count, rng))
+    if target.likelihood.placebos is not None:
+        drawn |= working_draws(target.estimate, (count,), rng)
+    return drawn
+
+
+def _noise(target: Target, drawn: dict[str, Array], count: int, rng: np.random.Generator) -> Array:
+    panel = target.estimate.panel
+    if not drawn:
+        return rms(target.estimate.residuals) * rng.standard_normal((count, len(panel.y)))
+    points = np.array([drawn["rho"], drawn["s"], drawn["kappa"]])
+    noise = draw_noise(Clock.of(panel.steps, panel.n_pre), points, rng)
+    return noise * drawn["sigma"][:, None] * target.likelihood.volatility
+
+
+def _resting_on(estimate: Estimate, improper: BoolArray) -> set[str]:
+    """Name the variables that depend on the entries of theta with a flat prior."""
+    names = {block for block, place in estimate.blocks.items() if improper[place].any()}
+    head = improper[: estimate.form.trend.start]
+    if estimate.form.linear:
+        head = head & estimate.data.features.any(axis=0)
+    if head.any():
+        names |= {"counterfactual", "predicted"}
+    if "trend" in names or (head.any() and estimate.form.ratio):
+        names |= {"att", "cumulative", "relative", "effect"}
+    return names

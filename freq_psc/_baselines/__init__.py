@@ -1,0 +1,1 @@
+"""Other estimators, and the table that compares them."""

@@ -1,0 +1,1 @@
+"""Errors, types and small tools that both packages use. Nothing here knows a panel."""

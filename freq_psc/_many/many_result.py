@@ -1,0 +1,228 @@
+"""The result of `fit_many`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Generic, Literal, Protocol, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from freq_psc._common.errors import PanelError, check_choice, check_count, check_level, listing
+from freq_psc._common.types import Label
+from freq_psc._display.rounding import level_text
+from freq_psc._display.summary import Summary, Tabular
+from freq_psc._many.averages import Average, Evidence, Weights, unit_weights
+from freq_psc._many.pooling import Pooled, effect_correlation, pool
+from freq_psc._many.unit_errors import Reported
+from freq_psc._panel.panel import Panel
+from freq_psc._results.gmm_result import GMMResult, estimate_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_MESSAGES = 3  # of each kind, in a summary
+Pooling = Literal["random_effects", "inverse_variance"]
+
+
+class UnitFit(Protocol):
+    """What a GMM fit and a posterior have in common."""
+
+    @property
+    def panel(self) -> Panel: ...
+    @property
+    def att(self) -> float: ...
+    @property
+    def att_se(self) -> float: ...
+    @property
+    def trend(self) -> pd.Series: ...
+    def interval(self, level: float = ...) -> tuple[float, float]: ...
+
+
+Fit = TypeVar("Fit", bound=UnitFit)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ManyResult(Tabular, Generic[Fit]):
+    """A fit for each treated unit.
+
+    Attributes
+    ----------
+    fits : dict
+        By unit: a GMM fit, or a posterior from `bayes_psc.fit_many`.
+    failures : dict
+        By unit: why it has no fit.
+    table : DataFrame
+        By unit, failures included: `start`, `att`, `se`, the 95% `lower` and `upper`, and a
+        `note` with any error or warnings.
+    notes : tuple of str
+        What was left out of the table, and which fits stop early.
+    columns : DataFrame
+        By unit, the mean of each of the table's numeric columns. Any can serve as `weights`.
+    n_jobs, progressbar
+        As `fit_many` had them. `average` and `event_study` run with the same.
+    """
+
+    fits: dict[Label, Fit]
+    failures: dict[Label, str]
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    columns: pd.DataFrame = field(default_factory=pd.DataFrame)
+    n_jobs: int | None = None
+    progressbar: bool = True
+
+    def average(self, weights: Weights = None) -> Average:
+        """Return sum_i w_i att_i, the mean effect on these very units.
+
+        Each unit's error is sized by controls that are fitted in its place, or by its posterior.
+        The interval allows for shared controls and common shocks. Unlike `pool`, it says nothing
+        of units that were not treated.
+
+        Parameters
+        ----------
+        weights : column name, mapping by unit or sequence, optional
+            Such as populations. They are rescaled to sum to one over the fitted units.
+
+        Returns
+        -------
+        Average
+            With `att`, `att_se`, `interval()`, `relative_effect` and `weights`.
+        """
+        return self._evidence.average(self._shares(weights))
+
+    def event_study(
+        self,
+        level: float = 0.95,
+        *,
+        weights: Weights = None,
+        before: int | None = None,
+        after: int | None = None,
+    ) -> pd.DataFrame:
+        """Return the units' mean gap by periods since the start, of which 0 is the first.
+
+        Gaps before the start are out of sample: each unit is refitted as if it had started
+        `before` periods earlier. They should be zero, within their intervals.
+
+        Parameters
+        ----------
+        level : float
+            Of both bands.
+        weights : optional
+            As in `average`. Each point rescales them over the units that reach it.
+        before : int, optional
+            By default a third of the typical unit's pre periods, and no more than the longest
+            post period or ten. Each unit keeps at least a third of its own to fit on.
+        after : int, optional
+            How many periods to show from the start on. By default all, up to 1,500.
+
+        Returns
+        -------
+        DataFrame
+            `mean` and `se`; the pointwise `lower` and `upper`; `simultaneous_lower` and
+            `simultaneous_upper`, which hold for all rows at once; and `n_units`.
+        """
+        check_level(level)
+        for name, value, least in (("before", before, 0), ("after", after, 1)):
+            if value is not None:
+                check_count(name, value, least)
+        shares = self._shares(weights)
+        return self._evidence.event_study(shares, level, before, after)
+
+    def plot_event_study(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: float = 0.95,
+        weights: Weights = None,
+        before: int | None = None,
+        after: int | None = None,
+    ) -> "Axes":
+        """Draw `event_study` with both bands and the number of units, and return the axes.
+
+        `level`, `weights`, `before` and `after` are as there. `ax` is by default a new figure's.
+        """
+        from freq_psc._many.event_plots import event_plot
+
+        table = self.event_study(level, weights=weights, before=before, after=after)
+        return event_plot(ax, table, next(iter(self.fits.values())).panel.outcome, level)
+
+    @cached_property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the fitted units' effects. Shared donors make it far from diagonal."""
+        self._require_fits()
+        errors = self.table.loc[list(self.fits), "se"]
+        correlation = effect_correlation([_gmm(one) for one in self.fits.values()])
+        return pd.DataFrame(correlation * np.outer(errors, errors), errors.index, errors.index)
+
+    def pool(self, method: Pooling = "random_effects") -> Pooled:
+        """Pool by the `method` "inverse_variance" (one common effect) or "random_effects"."""
+        check_choice("method", method, ("random_effects", "inverse_variance"))
+        return pool(unit_effects(self), self.vcov.to_numpy(), method)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw a forest plot of the units and both pooled effects on `ax`, and return it."""
+        from freq_psc._display import plots
+
+        methods: tuple[Pooling, ...] = ("inverse_variance", "random_effects")
+        pooled = {
+            f"Pooled, {name.replace('_', ' ')}": self.pool(name)
+            for name in (methods if len(self.fits) > 1 else ())
+        }
+        return plots.pooled_plot(ax, {"": self.table.rename(columns={"att": "mean"})}, pooled)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Return each unit's effect with its interval at `level`, and why any unit has none."""
+        check_level(level)
+        table = self.table.drop(columns="note")
+        for unit, one in self.fits.items():
+            table.loc[[unit], ["lower", "upper"]] = one.interval(level)
+        facts = {"Fitted": str(len(self.fits)), "Failed": str(len(self.failures))}
+        facts["Intervals"] = level_text(level)
+        warned = {unit: note for unit in self.fits if (note := str(self.table.at[unit, "note"]))}
+        notes = (*_gathered(self.failures, "No fit for"), *_gathered(warned, "A warning for"))
+        return Summary("Effects by treated unit", facts, table, (*self.notes, *notes))
+
+    def _summary(self) -> Summary:
+        return self.summary()
+
+    def _require_fits(self) -> None:
+        if not self.fits:
+            reason = next(iter(self.failures.values()))
+            raise PanelError(f"No unit could be fitted. The first reason: {reason}")
+
+    def _shares(self, weights: Weights) -> pd.Series:
+        self._require_fits()
+        return unit_weights(weights, list(self.fits), list(self.table.index), self.columns)
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        units = {unit: _reported(one) for unit, one in self.fits.items()}
+        return Evidence(units, self.n_jobs, self.progressbar)
+
+
+def _gathered(messages: Mapping[Label, str], opening: str) -> list[str]:
+    """Say each message once, with all the units that it concerns."""
+    units: dict[str, list[Label]] = {}
+    for unit, message in messages.items():
+        units.setdefault(message, []).append(unit)
+    groups = list(units.items())
+    notes = [f"{opening} {listing(some)}: {message}" for message, some in groups[:_MOST_MESSAGES]]
+    if rest := [unit for _, some in groups[_MOST_MESSAGES:] for unit in some]:
+        notes.append(f"{opening} {listing(rest)} too. The table's column of notes has every one.")
+    return notes
+
+
+def _gmm(fit: UnitFit) -> GMMResult:
+    return cast(GMMResult, getattr(fit, "gmm", fit))
+
+
+def _reported(fit: UnitFit) -> Reported:
+    half = None if isinstance(fit, GMMResult) else float(np.ptp(fit.interval(0.95))) / 2
+    return Reported(estimate_of(_gmm(fit)), fit.att, fit.trend.to_numpy(), half)
+
+
+def unit_effects(many: ManyResult[Fit]) -> pd.Series:
+    """Return the fitted units' effects, to be pooled."""
+    if len(many.fits) < 2:
+        raise PanelError(f"Pooling needs two fitted units, and there are {len(many.fits)}.")
+    return many.table.loc[list(many.fits), "att"]

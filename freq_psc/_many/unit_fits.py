@@ -1,0 +1,204 @@
+"""Several treated units, each with its own start and donors."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypedDict, Unpack
+
+import pandas as pd
+
+from freq_psc._common.errors import DataWarning, check_names, listing, warn
+from freq_psc._common.types import Label
+from freq_psc._many.many_result import Fit, ManyResult
+from freq_psc._many.rollout import (
+    DonorsByUnit,
+    NotYetTreated,
+    ProxiesByUnit,
+    UnitPlan,
+    plan_rollout,
+)
+from freq_psc._many.sharing import run_sharing
+from freq_psc._many.starts import Starts, read_adoption
+from freq_psc._model.options import OPTION_NAMES, ModelOptions, make_options
+from freq_psc._panel.panel import Panel
+from freq_psc._results.gmm import fit
+from freq_psc._results.gmm_result import GMMResult
+from freq_psc._roles.arguments import Aggregate, Every, Missing, Period, Table
+from freq_psc._roles.labels import as_labels
+from freq_psc._roles.roles import ROLE_NAMES, Roles
+from freq_psc._time.timeline import period_text
+
+
+class UnitOptions(TypedDict, total=False):
+    """The options of `Panel.from_long` that `fit_many` takes."""
+
+    donors: DonorsByUnit
+    proxies: ProxiesByUnit
+    proxy_series: Sequence[Label | tuple[Label, Label]]
+    covariates: Sequence[Label]
+    surrogates: Sequence[Label]
+    surrogate_proxies: Sequence[Label]
+    exclude: Sequence[Label]
+    where: Mapping[Label, object] | None
+    every: Every | None
+    aggregate: Aggregate | None
+    missing: Missing
+    begin: Period | None
+    end: Period | None
+    anticipation: int
+    washout: int
+
+
+class ManyOptions(UnitOptions, ModelOptions, total=False):
+    """The further keywords of `freq_psc.fit_many`."""
+
+
+def fit_many(
+    table: Table,
+    *,
+    unit: Label,
+    time: Label | Sequence[Label],
+    outcome: Label,
+    starts: Starts | None = None,
+    treatment: Label = None,
+    n_post: int | None = None,
+    not_yet_treated: NotYetTreated = "auto",
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+    **options: Unpack[ManyOptions],
+) -> ManyResult[GMMResult]:
+    """Fit each treated unit of a long table by GMM. One unit's failure loses no other's fit.
+
+    Parameters
+    ----------
+    table, unit, time, outcome
+        As in `Panel.from_long`.
+    starts : mapping, Series or column name, optional
+        Each unit's first treated period. None, NaN, infinity, and a 0 that lies outside the
+        data's periods, all mean never.
+    treatment : column name, optional
+        A 0/1 column, in place of `starts`. Once it is 1 for a unit, it must stay 1.
+    n_post : int, optional
+        Follow each unit for at most so many periods.
+    not_yet_treated : bool or "auto"
+        Whether a unit is a control for those whose fits end before it starts. Where fewer than
+        five controls would remain, fits then end early to gain more. "auto" means yes, except
+        that `starts` with neither `n_post` nor ``donors="all"`` keeps to the never-treated
+        units if they suffice for a fit.
+    n_jobs : int, optional
+        joblib's workers. By default joblib's active configuration decides.
+    progressbar : bool
+    **options
+        Those of `Panel.from_long` and of `fit`. `donors` and `proxies` may be mappings by unit.
+
+    Returns
+    -------
+    ManyResult
+        With `event_study`, `average` and `pool`.
+
+    References
+    ----------
+    Shi, Li, Miao, Hu and Tchetgen Tchetgen, "Theory for identification and inference with synthetic
+    controls: a proximal causal inference framework", for each unit's fit. docs/staggered.md says
+    how the fits are combined.
+
+    Examples
+    --------
+    >>> import freq_psc
+    >>> wide = freq_psc.datasets.california_table()
+    >>> table = wide.reset_index().melt("year", var_name="state", value_name="packs")
+    >>> many = freq_psc.fit_many(
+    ...     table, unit="state", time="year", outcome="packs", donors="all",
+    ...     starts={"California": 1989, "Ohio": 1995, "Utah": None}, progressbar=False,
+    ... )
+    >>> many.event_study(before=2, after=8)["n_units"].tolist()
+    [2, 2, 2, 2, 2, 2, 2, 2, 1, 1]
+    """
+    roles, model = split_options(options, OPTION_NAMES)
+    make_options(model)
+    units = unit_panels(
+        table, unit, time, outcome, starts, treatment, n_post, not_yet_treated, roles
+    )
+    fitters = dict.fromkeys(units.plans, partial(fit, **model))
+    return fit_panels(units, fitters, n_jobs, progressbar)
+
+
+def split_options(
+    options: Mapping[str, Any], model_names: Collection[str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Separate the panel's options from the model's."""
+    if single := [name for name in ("treated", "start") if name in options]:
+        raise TypeError(
+            f"{single[0]!r} is not an option of fit_many. Name the treated units and their first "
+            "treated periods with starts=, or a 0/1 column with treatment=."
+        )
+    check_names(options, [*ROLE_NAMES[2:], *model_names], "an option of fit_many")
+    roles = {name: value for name, value in options.items() if name in ROLE_NAMES[2:]}
+    return roles, {name: value for name, value in options.items() if name not in roles}
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """What is to be fitted. `columns` and `notes` pass on to the result."""
+
+    plans: dict[Label, UnitPlan]
+    columns: pd.DataFrame
+    notes: tuple[str, ...]
+
+
+def unit_panels(
+    table: Table,
+    unit: Label,
+    time: Label,
+    outcome: Label,
+    starts: Starts | None,
+    treatment: Label,
+    n_post: int | None,
+    not_yet_treated: NotYetTreated,
+    options: Mapping[str, Any],
+) -> Units:
+    """Reshape the table once, and plan each treated unit's panel."""
+    shared = {name: value for name, value in options.items() if name not in ("donors", "proxies")}
+    roles = Roles(None, None, treatment=treatment, **shared)
+    donors, proxies = options.get("donors", "auto"), options.get("proxies")
+    lists = [
+        x for by in (donors, proxies) for x in (by.values() if isinstance(by, Mapping) else [by])
+    ]
+    named = [label for some in lists for label in as_labels(some)]
+    adoption = read_adoption(table, unit, time, outcome, starts, roles, named)
+    rollout = plan_rollout(adoption, donors, proxies, n_post, not_yet_treated, starts is None)
+    return Units(rollout.plans, adoption.columns, adoption.source.notes + rollout.notes)
+
+
+def fit_panels(
+    units: Units,
+    fitters: Mapping[Label, Callable[[Panel], Fit]],
+    n_jobs: int | None,
+    progressbar: bool,
+) -> ManyResult[Fit]:
+    """Build and fit each unit's panel on a worker."""
+    plans = units.plans
+    tasks = [partial(_fit_unit, fitters[label], plan) for label, plan in plans.items()]
+    cohorts = [plan.cohort for plan in plans.values()]
+    outcomes = run_sharing(tasks, cohorts, "Units", n_jobs, progressbar)
+    table = pd.DataFrame(
+        [one.value[1] if one.value else {} for one in outcomes],
+        pd.Index(list(plans), name="unit"),
+        ["start", "att", "se", "lower", "upper"],
+    )
+    table["note"] = [one.note for one in outcomes]
+    failures = {label: one.error for label, one in zip(plans, outcomes, strict=True) if one.error}
+    if failures:
+        first = next(iter(failures.values()))
+        warn(f"No fit for {listing(failures)}. The first reason: {first}", DataWarning)
+    fits = {label: one.value[0] for label, one in zip(plans, outcomes, strict=True) if one.value}
+    return ManyResult(fits, failures, table, units.notes, units.columns, n_jobs, progressbar)
+
+
+def _fit_unit(fitter: Callable[[Panel], Fit], plan: UnitPlan) -> tuple[Fit, dict[str, object]]:
+    result = fitter(plan.panel())
+    low, high = result.interval(0.95)
+    start = period_text(result.panel.start)
+    return result, {
+        "start": start, "att": result.att, "se": result.att_se, "lower": low, "upper": high
+    }  # fmt: skip

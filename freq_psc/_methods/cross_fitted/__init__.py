@@ -1,0 +1,1 @@
+"""The estimator for ``donors="all"``. Start at `estimator.py`."""

@@ -1,0 +1,1 @@
+"""From matrices and roles to a checked panel."""

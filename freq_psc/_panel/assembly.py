@@ -1,0 +1,60 @@
+"""From reshaped data and roles to the checked series of one panel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from freq_psc._common.types import Array, Label
+from freq_psc._panel.casting import cast_units, complete
+from freq_psc._panel.window import Cell, Window, select_window
+from freq_psc._roles.roles import Roles
+from freq_psc._tables.matrices import Source
+from freq_psc._tables.screening import screen
+
+
+@dataclass(frozen=True, eq=False)
+class Assembly:
+    """The series over the window, named and shaped as in `Panel`."""
+
+    window: Window
+    donors: tuple[Label, ...]
+    proxies: tuple[Label, ...]
+    proxy_cells: tuple[Cell, ...]
+    y: Array
+    W: Array
+    Z: Array
+    M: Array
+    U: Array
+    notes: tuple[str, ...]
+
+
+def assemble(source: Source, roles: Roles) -> Assembly:
+    """Choose the periods and the controls, repair missing cells, and screen the result."""
+    window, timing = select_window(source, roles)
+    cast = cast_units(source, window, roles)
+    group, treated = roles.group(source.units), roles.label(source.units)
+
+    def outcomes(units: Sequence[Label]) -> list[Cell]:
+        return [(unit, source.outcome) for unit in units]
+
+    matched = (*group, *cast.donors)
+    proxy_cells = outcomes(cast.proxies) + cast.series
+    (members, w, z, m, u, _), window, repairs = complete(
+        source,
+        window,
+        roles.missing,
+        (outcomes(list(group)), "always"),
+        (outcomes(cast.donors), "always"),
+        (proxy_cells, "before"),
+        (outcomes(roles.surrogates), "after"),
+        (outcomes(roles.surrogate_proxies), "after"),
+        ([(unit, name) for unit in matched for name in roles.covariates], "always"),
+    )
+    y = members @ np.array(list(group.values()))
+    y.flags.writeable = False
+    proxies = (*cast.proxies, *(f"{unit}:{column}" for unit, column in cast.series))
+    pre = np.column_stack([y, w, z])[~window.post]
+    screen(pre, (treated, *cast.donors, *proxies), len(cast.donors))
+    notes = (*source.notes, *timing, *cast.notes, *repairs)
+    return Assembly(window, cast.donors, proxies, tuple(proxy_cells), y, w, z, m, u, notes)

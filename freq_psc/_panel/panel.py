@@ -1,0 +1,381 @@
+"""The checked data of one treated unit, its donors and its proxies."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from freq_psc._common.errors import PanelError, check_names
+from freq_psc._common.types import Array, BoolArray, IntArray, Label
+from freq_psc._display.summary import Summary
+from freq_psc._panel.assembly import assemble
+from freq_psc._panel.window import Cell, Window, gather
+from freq_psc._roles.arguments import (
+    Aggregate,
+    Changes,
+    Combine,
+    Donors,
+    Every,
+    Missing,
+    Period,
+    Table,
+    WideOptions,
+)
+from freq_psc._roles.roles import ROLE_NAMES, Roles, changed_roles
+from freq_psc._tables.source import Source, narrowed, read_long
+from freq_psc._tables.wide import read_wide
+from freq_psc._time.timeline import period_text
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """One treated unit with its donors and proxies. Build it with `from_long` or `from_wide`.
+
+    Attributes
+    ----------
+    treated : label
+        For a group, a name such as "Leeds + York".
+    group : dict
+        Each treated unit's weight in `y`. A single unit has the weight 1.
+    donors, proxies, covariates, surrogates, surrogate_proxies : tuple of labels
+        A proxy that is another series of a unit is labelled ``"unit:column"``.
+    time : pandas.Index, shape (T,)
+        The periods in use. The first `n_pre` come before the start.
+    y : ndarray, shape (T,)
+    W : ndarray, shape (T, donors)
+    Z : ndarray, shape (T, proxies)
+        May hold NaN after the start.
+    M, U : ndarray, shapes (T, surrogates) and (T, surrogate proxies)
+        May hold NaN before the start.
+    notes : tuple of str
+        What was chosen, filled or left out.
+
+    References
+    ----------
+    Shi, Li, Miao, Hu and Tchetgen Tchetgen, "Theory for identification and inference with
+    synthetic controls: a proximal causal inference framework", whose Y, W and Z these are.
+
+    Examples
+    --------
+    >>> import freq_psc
+    >>> panel = freq_psc.datasets.california()
+    >>> panel.treated, panel.n_pre, panel.n_post
+    ('California', 19, 12)
+    """
+
+    treated: Label
+    donors: tuple[Label, ...]
+    proxies: tuple[Label, ...]
+    covariates: tuple[Label, ...]
+    time: pd.Index
+    n_pre: int
+    y: Array
+    W: Array
+    Z: Array
+    notes: tuple[str, ...]
+    _source: Source
+    _roles: Roles
+    _window: Window
+    _proxy_cells: tuple[Cell, ...]
+    M: Array
+    U: Array
+
+    @staticmethod
+    def from_long(
+        table: Table,
+        *,
+        unit: Label,
+        time: Label | Sequence[Label],
+        outcome: Label,
+        treated: Label | Sequence[Label] = None,
+        start: Period | None = None,
+        treatment: Label = None,
+        combine: Combine | None = None,
+        donors: Donors = "auto",
+        proxies: Sequence[Label] | None = None,
+        proxy_series: Sequence[Label | tuple[Label, Label]] = (),
+        covariates: Sequence[Label] = (),
+        surrogates: Sequence[Label] = (),
+        surrogate_proxies: Sequence[Label] = (),
+        exclude: Sequence[Label] = (),
+        where: Mapping[Label, object] | None = None,
+        every: Every | None = None,
+        aggregate: Aggregate | None = None,
+        missing: Missing = "error",
+        begin: Period | None = None,
+        end: Period | None = None,
+        anticipation: int = 0,
+        washout: int = 0,
+    ) -> "Panel":
+        """Build a panel from a table with one row for each unit and period.
+
+        Parameters
+        ----------
+        table : pandas, Polars or Arrow table
+            Never changed.
+        unit, outcome : column names
+        time : column name, or several such as ``["year", "month"]``
+            Time may hold whole numbers, fractions, dates or periods.
+        treated : label, or several with `combine`
+        start : period
+            The first treated period.
+        treatment : column name
+            A 0/1 column, in place of `treated` and `start`. Where it marks several units,
+            `treated` picks among them, and the others are no controls.
+        combine : "sum", "mean" or a weight for each treated unit
+            How a group becomes one series. Weights are used as given, not rescaled.
+        donors : labels, "auto" or "all"
+            "auto" takes at most five units, by their simplex weight before the start. "all"
+            takes every control, and fits cross them between the roles of donor and proxy.
+        proxies : labels, optional
+            By default, every other unit.
+        proxy_series : column names or (unit, column) pairs
+            Further proxies. A column name stands for that series of every donor.
+        covariates : column names
+        surrogates, surrogate_proxies : labels
+            Units that the effect drives, and their proxies, for the surrogate methods.
+        exclude : labels
+            Units that play no role.
+        where : mapping of column name to a value or several
+            The rows to keep.
+        every : {"day", "week", "month", "quarter", "year"}, optional
+            Coarser periods to gather the rows into.
+        aggregate : {"sum", "mean"}, optional
+            How the rows of one unit and period become one.
+        missing : {"error", "locf", "drop", "zero", "drop_units"}
+            Refuse a missing cell, carry the last observation forward (leading gaps are
+            filled backward), leave its period out, take a missing outcome as zero, or leave
+            its control unit out.
+        begin, end : period, optional
+            The first and last periods to use.
+        anticipation, washout : int
+            How many periods to leave out just before the start, and from the start on.
+
+        Returns
+        -------
+        Panel
+            Its `notes` name all that was left out or reinterpreted, such as a total.
+
+        Raises
+        ------
+        PanelError
+            Naming the cell, row or unit that cannot be used, and the option that settles it.
+
+        Examples
+        --------
+        >>> import freq_psc
+        >>> table = freq_psc.datasets.california_table().stack().reset_index()
+        >>> table.columns = ["year", "state", "packs"]
+        >>> table["law"] = (table["state"] == "California") & (table["year"] >= 1989)
+        >>> panel = freq_psc.Panel.from_long(
+        ...     table, unit="state", time="year", outcome="packs", treatment="law", donors="all"
+        ... )
+        >>> panel.treated, int(panel.start), panel.W.shape
+        ('California', 1989, (31, 38))
+        """
+        roles = Roles(
+            treated, start, donors, proxies, proxy_series, covariates,
+            missing, begin, end, anticipation, washout, combine, exclude,
+            surrogates, surrogate_proxies, treatment, where, every, aggregate,
+        )  # fmt: skip
+        return build_panel(*read_long(table, unit, time, outcome, roles))
+
+    @staticmethod
+    def from_wide(
+        table: Table,
+        *,
+        treated: Label | Sequence[Label],
+        start: Period | None = None,
+        time: Label | Sequence[Label] = None,
+        unit: Label = None,
+        outcome: Label = "outcome",
+        series: Mapping[Label, Table] | None = None,
+        **options: Unpack[WideOptions],
+    ) -> "Panel":
+        """Build a panel from a table with one row a period and one column a unit.
+
+        Parameters
+        ----------
+        table : pandas, Polars or Arrow table
+            Never changed. Columns of words, row numbers and 0/1 flags are left out, with a note.
+        treated : label, or several with `combine`
+        start : period
+            The first treated period. A 0/1 column named by `treatment` can give it instead.
+        time : column name, or several, optional
+            By default the index holds the time.
+        unit : column name, optional
+            For a table the other way round, with the periods across its columns.
+        outcome : label
+            What to call the outcome in summaries and plots.
+        series : mapping of name to wide table, optional
+            Other variables, for `covariates` and `proxy_series` to name.
+        **options
+            `donors`, `proxies` and the other options of `from_long`.
+
+        Returns
+        -------
+        Panel
+
+        Examples
+        --------
+        >>> import freq_psc
+        >>> table = freq_psc.datasets.california_table()
+        >>> panel = freq_psc.Panel.from_wide(
+        ...     table, treated="California", start=1989,
+        ...     donors=["Nevada", "Utah"], exclude=["Kentucky"],
+        ... )
+        >>> panel.donors, len(panel.proxies)
+        (('Nevada', 'Utah'), 35)
+        """
+        check_names(options, ROLE_NAMES, "a panel option")
+        roles = Roles(treated, start, **options)
+        if unit is not None and time is not None:
+            raise PanelError("Give time or unit, not both. For a long table, use from_long.")
+        return build_panel(*read_wide(table, time, unit, outcome, series or {}, roles))
+
+    def replace(self, **changes: Unpack[Changes]) -> "Panel":
+        """Return a panel of the same units with other roles or periods.
+
+        Parameters
+        ----------
+        **changes
+            The options of `from_long` from `treated` on, except `treatment`, `where`, `every`
+            and `aggregate`. Donors that were chosen automatically stay as they are unless you
+            pass ``donors="auto"`` again. `exclude` adds to the units that are left out already.
+
+        Returns
+        -------
+        Panel
+
+        Examples
+        --------
+        >>> import freq_psc
+        >>> shorter = freq_psc.datasets.california().replace(begin=1975, washout=2)
+        >>> shorter.n_pre, int(shorter.start)
+        (14, 1991)
+        """
+        source = self._source
+        roles = self._roles if self.cross_fitted else replace(self._roles, donors=self.donors)
+        return build_panel(source, changed_roles(roles, changes, source.units, source.columns))
+
+    @property
+    def cross_fitted(self) -> bool:
+        """Whether ``donors="all"`` made every control a donor, for fits to split as they need."""
+        return self._roles.all_donors
+
+    @property
+    def group(self) -> dict[Label, float]:
+        """Each treated unit's weight in `y`."""
+        return self._roles.group(self._source.units)
+
+    @property
+    def surrogates(self) -> tuple[Label, ...]:
+        """The units in the columns of `M`."""
+        return tuple(self._roles.surrogates)
+
+    @property
+    def surrogate_proxies(self) -> tuple[Label, ...]:
+        """The units in the columns of `U`."""
+        return tuple(self._roles.surrogate_proxies)
+
+    @property
+    def outcome(self) -> Label:
+        """The outcome's name."""
+        return self._source.outcome
+
+    @property
+    def n_post(self) -> int:
+        """How many periods count as treated."""
+        return len(self.time) - self.n_pre
+
+    @property
+    def start(self) -> Any:
+        """The first period that counts as treated, after any washout."""
+        return self.time[self.n_pre]
+
+    @property
+    def post(self) -> BoolArray:
+        """Which periods count as treated, shape (T,)."""
+        return self._window.post
+
+    @property
+    def steps(self) -> IntArray:
+        """Each period's place on a regular grid from 1, shape (T,). Gaps show as jumps."""
+        return self._window.steps
+
+    def _covariates_of(self, units: Sequence[Label]) -> Array:
+        """Return the units' covariates, shape (T, units, covariates)."""
+
+        def of(some: Sequence[Label]) -> Array:
+            cells = [(unit, name) for unit in some for name in self.covariates]
+            block = gather(self._source, self._window, cells, self._roles.missing)
+            return block.reshape(len(self.time), len(some), len(self.covariates))
+
+        group = self.group
+        own = np.array([unit == self.treated for unit in units], dtype=bool)
+        block = np.empty((len(self.time), len(units), len(self.covariates)))
+        block[:, ~own] = of([unit for unit in units if unit != self.treated])
+        block[:, own] = (np.array(list(group.values())) @ of(list(group)))[:, None]
+        return block
+
+    def _facts(self) -> dict[str, str]:
+        def span(periods: pd.Index) -> str:
+            return f"{len(periods)} ({period_text(periods[0])} to {period_text(periods[-1])})"
+
+        facts = {
+            "Donors": ", ".join(map(str, self.donors)),
+            "Proxies": str(len(self.proxies)),
+            "Pre periods": span(self.time[: self.n_pre]),
+            "Post periods": span(self.time[self.n_pre :]),
+        }
+        if self.cross_fitted:
+            facts["Donors"] = f"all {len(self.donors)} controls, cross-fitted"
+            del facts["Proxies"]
+        for name in ("covariates", "surrogates"):
+            if labels := getattr(self, name):
+                facts[name.capitalize()] = ", ".join(map(str, labels))
+        return facts
+
+    def _summary(self) -> Summary:
+        return Summary(f"Panel: {self.outcome} of {self.treated}", self._facts(), None, self.notes)
+
+    def __repr__(self) -> str:
+        return str(self._summary())
+
+    def _repr_html_(self) -> str:
+        return self._summary()._repr_html_()
+
+
+def check_panel(panel: object) -> None:
+    """Refuse anything but a `Panel`."""
+    if not isinstance(panel, Panel):
+        raise PanelError(
+            f"Expected a Panel, not {type(panel).__name__}. Build one with "
+            "freq_psc.Panel.from_long or Panel.from_wide."
+        )
+
+
+def build_panel(source: Source, roles: Roles) -> Panel:
+    """Assemble and check a panel from reshaped data and resolved roles."""
+    source = narrowed(source, roles.units(source.units))
+    found = assemble(source, roles)
+    return Panel(
+        treated=roles.label(source.units),
+        donors=found.donors,
+        proxies=found.proxies,
+        covariates=roles.covariates,
+        time=source.time[found.window.rows],
+        n_pre=int((~found.window.post).sum()),
+        y=found.y,
+        W=found.W,
+        Z=found.Z,
+        M=found.M,
+        U=found.U,
+        notes=found.notes,
+        _source=source,
+        _roles=roles,
+        _window=found.window,
+        _proxy_cells=found.proxy_cells,
+    )

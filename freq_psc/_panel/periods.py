@@ -1,0 +1,71 @@
+"""A panel's other periods: a part of those after the start, an earlier start, or a future."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from freq_psc._common.errors import PanelError
+from freq_psc._common.types import Array
+from freq_psc._panel.panel import Panel
+from freq_psc._panel.window import Window
+from freq_psc._roles.arguments import Period
+from freq_psc._time.timeline import locate, period_text
+
+
+def post_window(panel: Panel, begin: Period | None, end: Period | None) -> slice:
+    """Return where `begin` to `end`, both included, lie among the post periods."""
+    span = f"The post periods run from {period_text(panel.start)} to {period_text(panel.time[-1])}."
+
+    def place(name: str, period: Period, after: bool) -> int:
+        return locate(panel.time, period, name, after=after, spelling=panel._source.spelling)
+
+    for name, period in (("begin", begin), ("end", end)):
+        if period is not None and place(name, period, False) == len(panel.time):
+            raise PanelError(f"{name}={period!r} is after the last period. {span}")
+    first = panel.n_pre if begin is None else place("begin", begin, False)
+    stop = len(panel.time) if end is None else place("end", end, True)
+    if first < panel.n_pre or stop <= panel.n_pre:
+        given = f"begin={begin!r}" if first < panel.n_pre else f"end={end!r}"
+        raise PanelError(f"{given} is before the first post period. {span}")
+    if stop <= first:
+        raise PanelError(f"No period lies from begin={begin!r} to end={end!r}. {span}")
+    return slice(first - panel.n_pre, stop - panel.n_pre)
+
+
+def started_earlier(panel: Panel, first: int, n_post: int) -> Panel:
+    """Pretend that the pre period at `first` was the start, and keep up to `n_post` from there.
+
+    No real post period is left in it. Automatic donors are chosen again.
+    """
+    pre = panel.time[: panel.n_pre]
+    last = pre[: first + n_post][-1]
+    donors = panel._roles.donors
+    return panel.replace(start=pre[first], end=last, donors=donors, anticipation=0, washout=0)
+
+
+def continued(panel: Panel, n_post: int, *, linear: bool) -> Panel:
+    """Return a panel whose post periods are made up from its pre periods alone.
+
+    Each series repeats its last stretch. Where the donors have memory, it also moves on as far as
+    it did between its last two stretches, so that a fit has to extrapolate as it would. Under
+    a bridge that is not `linear` the outcome only repeats, which keeps it in its range.
+    """
+    n_pre = panel.n_pre
+    block = min(max(n_post, n_pre // 4), n_pre // 2)
+    rows = np.r_[:n_pre, n_pre - block + np.arange(-n_post, 0) % block]
+    centred = panel.W[:n_pre] - panel.W[:n_pre].mean(axis=0)
+    memory = max(np.sum(centred[1:] * centred[:-1]) / (np.sum(centred**2) or 1.0), 0.0)
+    lead = np.arange(len(rows)) - rows  # how far each period lies after the one that it repeats
+
+    def carried_on(values: Array) -> Array:
+        pre = values[:n_pre]
+        step = (pre[-block:].mean(axis=0) - pre[-2 * block : -block].mean(axis=0)) / block
+        moved = values[rows] + memory * np.multiply.outer(lead, step)
+        return np.where(pre.min(axis=0) >= 0, np.maximum(moved, 0), moved)
+
+    steps = np.r_[panel.steps[:n_pre], panel.steps[n_pre - 1] + 1 + np.arange(n_post)]
+    window = Window(panel._window.rows[rows], steps, np.arange(len(rows)) >= n_pre)
+    y = carried_on(panel.y) if linear else panel.y[rows]
+    series = replace(panel, y=y, W=carried_on(panel.W), Z=carried_on(panel.Z))
+    return replace(series, time=pd.Index(steps), M=panel.M[rows], U=panel.U[rows], _window=window)

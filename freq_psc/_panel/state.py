@@ -1,0 +1,87 @@
+"""A panel as plain values, for saved fits and reports."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from freq_psc._common.errors import collect_warnings
+from freq_psc._common.types import Array
+from freq_psc._panel.panel import Panel, build_panel
+from freq_psc._panel.window import Cell
+from freq_psc._roles.roles import TABLE_OPTIONS, Roles, plain
+from freq_psc._tables.source import Source
+from freq_psc._time.spellings import Spelling
+from freq_psc._time.timeline import locate
+
+_IF_USED = ("combine", "exclude", "surrogates", "surrogate_proxies", *TABLE_OPTIONS)
+
+
+def proxy_cells(panel: Panel) -> tuple[Cell, ...]:
+    """Return each proxy's unit and column."""
+    return panel._proxy_cells
+
+
+def panel_arguments(panel: Panel) -> dict[str, object]:
+    """Return the arguments that repeat the panel, with the roles that it ended up with."""
+    roles = vars(panel._roles).items()
+    given = {name: value for name, value in roles if name not in _IF_USED or value}
+    arguments = {"outcome": panel.outcome} | given
+    if panel.cross_fitted:
+        return arguments
+    proxies = [unit for unit, column in panel._proxy_cells if column == panel.outcome]
+    return arguments | {"donors": list(panel.donors), "proxies": proxies}
+
+
+def panel_state(panel: Panel) -> tuple[dict[str, object], Array]:
+    """Return a panel's description, and its values by series, period and unit.
+
+    The description's keys are part of the saved format.
+    """
+    source = panel._source
+    description = {
+        "time": source.time,
+        "units": source.units,
+        "outcome": source.outcome,
+        "series": list(source.values),
+        "unreadable": source.unreadable,
+        "roles": vars(panel._roles),
+        "donors": panel.donors,
+        "panel_notes": panel.notes,
+        "table_notes": source.notes,
+        "spelling": asdict(source.spelling),
+    }
+    return description, np.array(list(source.values.values()))
+
+
+def restore_panel(state: Mapping[str, Any], values: Array) -> Panel:
+    """Rebuild the panel with the donors that it had, even if they were chosen automatically."""
+    series = dict(zip(state["series"], values, strict=True))
+    source = Source(state["time"], state["units"], state["outcome"], series, state["unreadable"])
+    roles = Roles(**state["roles"])
+    with collect_warnings():
+        if "spelling" in state:
+            spelling = Spelling(**state["spelling"])
+            source = replace(source, notes=state["table_notes"], spelling=spelling)
+        else:
+            roles = _with_first_format_start(source, roles)
+        panel = build_panel(
+            source, replace(roles, donors=state["donors"]) if roles.auto_donors else roles
+        )
+    return replace(panel, notes=state["panel_notes"], _source=source, _roles=roles)
+
+
+def _with_first_format_start(source: Source, roles: Roles) -> Roles:
+    """Keep the periods of a fit that was saved without a spelling.
+
+    Its start is the first label on or after the one given, and its dates have the month first.
+    """
+    spelling, time = Spelling(dayfirst=False), source.time
+    first = locate(time, roles.start, "start", spelling=spelling)
+    if roles.begin is not None:
+        roles = replace(roles, begin=plain(time[locate(time, roles.begin, "", spelling=spelling)]))
+    if roles.end is not None:
+        last = locate(time, roles.end, "", after=True, spelling=spelling) - 1
+        roles = replace(roles, end=plain(time[last]))
+    return replace(roles, start=plain(time[first]))

@@ -1,0 +1,126 @@
+"""The periods that a panel uses, and the cells that it needs in them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from freq_psc._common.errors import PanelError
+from freq_psc._common.types import Array, BoolArray, IntArray, Label
+from freq_psc._roles.arguments import Missing
+from freq_psc._roles.roles import Roles
+from freq_psc._tables.matrices import PLACE, Source
+from freq_psc._time.timeline import find_key, find_start, period_text, steps_before, time_steps
+
+MAX_PERIODS = 100_000
+Cell = tuple[Label, Label]  # (unit, column): one series
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Rows of a `Source`, with their place in time and whether they are treated."""
+
+    rows: IntArray
+    steps: IntArray
+    post: BoolArray
+
+    def __post_init__(self) -> None:
+        if (~self.post).sum() < 2 or not self.post.any():
+            raise PanelError(
+                f"{(~self.post).sum()} pre-treatment and {self.post.sum()} post-treatment periods "
+                "are left, and at least 2 and 1 are needed. Check start, begin, end, "
+                "anticipation, washout and missing."
+            )
+
+    def keep(self, mask: BoolArray) -> "Window":
+        return Window(self.rows[mask], self.steps[mask], self.post[mask])
+
+
+def select_window(source: Source, roles: Roles) -> tuple[Window, list[str]]:
+    """Apply `begin`, `end`, `start` and the windows left out around the start."""
+    time = source.time
+    if roles.start is None:
+        raise PanelError("Give the first treated period with start=, or a column with treatment=.")
+    start, notes = find_start(time, roles.start, source.spelling)
+
+    def row(name: str, default: int) -> int:
+        if getattr(roles, name) is None:
+            return default
+        key, said = find_key(time, getattr(roles, name), name, name == "end", source.spelling)
+        notes.extend(said)
+        return int(time.searchsorted(key, side="right" if name == "end" else "left"))
+
+    low, first, high = row("begin", 0), int(time.searchsorted(start)), row("end", len(time))
+    if not low < first < high:
+        side = "pre-treatment" if first <= low else "post-treatment"
+        limits = "" if (low, high) == (0, len(time)) else " Check begin and end too."
+        limits = " ".join([limits, *notes]).rstrip()
+        raise PanelError(
+            f"start={roles.start!r} leaves no {side} periods: the data run from "
+            f"{period_text(time[0])} to {period_text(time[-1])}. Give the first treated "
+            f"period.{limits}"
+        )
+    if high - low > MAX_PERIODS:
+        raise PanelError(
+            f"{high - low:,} periods pass the limit of {MAX_PERIODS:,}. Aggregate to coarser "
+            "periods with every=, or narrow the sample with begin= and end=."
+        )
+    steps = time_steps(time[low:high])
+    offset = steps - steps[first - low] + steps_before(time[low:high], steps, first - low, start)
+    window = Window(np.arange(low, high), steps, offset >= 0)
+    return window.keep((offset < -roles.anticipation) | (offset >= roles.washout)), notes
+
+
+def gather(source: Source, window: Window, series: Sequence[Cell], fill: Missing | None) -> Array:
+    """Return the series over the window, shape (periods, series), with NaN where missing.
+
+    With `fill="locf"`, the last observation is carried forward and leading gaps are filled
+    backward. A series with nothing after the start has ended, and stays missing there.
+    With "zero", missing outcomes are zeros.
+    """
+    position = {unit: i for i, unit in enumerate(source.units)}
+    block = np.empty((len(window.rows), len(series)))
+    for name in {column for _, column in series}:
+        places = [j for j, (_, column) in enumerate(series) if column == name]
+        units = [position[series[j][0]] for j in places]
+        block[:, places] = source.values[name][np.ix_(window.rows, np.array(units))]
+    if fill not in ("locf", "zero") or not np.isnan(block).any():
+        return block
+    outcomes = np.array([column == source.outcome for _, column in series])
+    if fill == "zero":
+        return np.where(np.isnan(block) & outcomes, 0.0, block)
+    filled = np.array(pd.DataFrame(block).ffill().bfill())
+    for part in (window.post, ~window.post):
+        absent = np.isnan(block[part]).all(axis=0) & outcomes
+        filled[np.ix_(part, absent)] = np.nan
+    return filled
+
+
+def refuse_unreadable(
+    source: Source, window: Window, series: Sequence[Cell], needed: BoolArray
+) -> None:
+    """Refuse text or infinities in a needed cell, whatever `missing` says."""
+    rows = {int(row): t for t, row in enumerate(window.rows)} if source.unreadable else {}
+    places = {cell: j for j, cell in enumerate(series)}
+    for (column, row, i), text in source.unreadable.items():
+        j = places.get((source.units[i], column))
+        if j is not None and row in rows and needed[rows[row], j]:
+            text, _, place = text.partition(PLACE)
+            raise PanelError(
+                f"{column!r} of {source.units[i]!r} in {period_text(source.time[row])} is "
+                f"{text!r}{place}, which is not a finite number. Correct it, or list it in "
+                "na_values as a mark for a missing value."
+            )
+
+
+def refuse_missing(holes: BoolArray, time: pd.Index, series: Sequence[Cell], remedy: str) -> None:
+    """Name the first few needed cells that are missing."""
+    if not holes.any():
+        return
+    cells = [
+        f"{series[j][1]!r} of {series[j][0]!r} in {period_text(time[t])}"
+        for t, j in np.argwhere(holes)[:3]
+    ]
+    more = f" ({holes.sum()} cells in all)" if holes.sum() > 3 else ""
+    raise PanelError(f"Missing data: {', '.join(cells)}{more}. {remedy}")

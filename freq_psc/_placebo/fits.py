@@ -1,0 +1,107 @@
+"""Fitting an estimator to controls as if they were treated, once for all who share them."""
+
+import hashlib
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Protocol, TypeVar, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from freq_psc._common.errors import PanelError, collect_warnings
+from freq_psc._common.progress import progress
+from freq_psc._model.options import Options
+from freq_psc._panel.panel import Panel
+from freq_psc._placebo.donor_pool import DonorPool
+from freq_psc._placebo.law import typical_change
+from freq_psc._placebo.placebo_errors import PlaceboErrors, Row
+
+Store = dict[Hashable, object]
+Value = TypeVar("Value")
+_store: ContextVar[Store | None] = ContextVar("store", default=None)
+
+
+class Fitted(Protocol):
+    def as_placebo(self) -> Row: ...
+
+
+def own_size(panel: Panel) -> float:
+    return float(typical_change(panel.y[: panel.n_pre]))
+
+
+def placebo_errors(panel: Panel, fit: Callable[[Panel], Fitted]) -> PlaceboErrors:
+    """Fit each pretended unit or group. Those that cannot be fitted are left out."""
+    pool, rows = DonorPool.of(panel).distinct(), []
+    groups = pool.groups()
+    with collect_warnings(), np.errstate(all="ignore"):
+        for group in progress(groups, "Fitting the controls"):
+            try:
+                row = fit(pool.placebo_panel(group)).as_placebo()
+            except (PanelError, np.linalg.LinAlgError):
+                continue
+            if np.isfinite(row[1]) and 0 < row[2] < np.inf:
+                rows.append(row)
+    return replace(
+        PlaceboErrors.of(rows, panel.n_post, own_size(panel)), ess_share=pool.ess_share(groups)
+    )
+
+
+@contextmanager
+def sharing_placebos(store: Store | None = None) -> Iterator[Store]:
+    """Let `once` keep its values in `store`, which may be passed on to another process."""
+    store = {} if store is None else store
+    token = _store.set(store)
+    try:
+        yield store
+    finally:
+        _store.reset(token)
+
+
+def once(key: Callable[[], Hashable], compute: Callable[[], Value]) -> Value:
+    """Compute a value, unless `sharing_placebos` already holds one under this key."""
+    store = _store.get()
+    if store is None:
+        return compute()
+    name = key()
+    if name not in store:
+        store[name] = compute()
+    return cast(Value, store[name])
+
+
+def fingerprint(*arrays: ArrayLike) -> bytes:
+    """Return a key that differs if any shape or value does."""
+    digest = hashlib.blake2b()
+    for array in map(np.ascontiguousarray, arrays):
+        digest.update(repr(array.shape).encode() + array.tobytes())
+    return digest.digest()
+
+
+def shared(panel: Panel, options: Options, compute: Callable[[], PlaceboErrors]) -> PlaceboErrors:
+    """Compute the controls' errors, unless another treated unit's fit has left them."""
+    return replace(once(lambda: _key(panel, options), compute), own_size=own_size(panel))
+
+
+def _key(panel: Panel, options: Options) -> Hashable:
+    pool = DonorPool.of(panel)
+    covariates = panel._covariates_of(pool.units)
+    data = fingerprint(pool.values, panel.Z[:, pool.spare], pool.weights, panel.steps, covariates)
+    settings = tuple(
+        value if isinstance(value, Hashable) and not isinstance(value, tuple) else _Same(value)
+        for value in vars(options).values()
+    )
+    return data, pool.units, panel.n_pre, bool(panel.proxies), settings
+
+
+class _Same:
+    """Makes a key of any value, which equals only that of the same object."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value

@@ -1,0 +1,126 @@
+"""The law of an estimator's error, learned from the errors that it makes on the controls.
+
+A control's error is ``scale * spread * t``, where `t` is Student's. Its spread is its model
+standard deviation, shrunk toward the multiple of a unit's typical change that is usual among the
+controls. The scale, the degrees of freedom and the shrinkage have priors on grids.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import gammaln, ndtr, softmax
+
+from freq_psc._common.types import Array
+
+_STEP = 0.1
+_LOG_SCALES = _STEP * np.arange(-50, 71)
+_SCALE_MEDIAN, _SCALE_LOG_SD, _SCALE_DEGREES = 1.1, 0.4, 5
+_DEGREES = np.array([2.0, 3.0, 5.0, 10.0, 30.0])
+_POWERS = np.array([0.1, 0.4, 0.7, 1.0])
+_EXACT = 1e-4  # of a unit's size: such a fit shows rounding, not noise
+_UNLIKE = 4  # in standard deviations of the controls' log sizes
+_LOG_MIXERS = _STEP * np.arange(-15, 41)  # t = exp(mixer) * normal
+_PROBITS = np.linspace(-2.875, 2.875, 24)  # the factors are these quantiles, so the tails end
+
+
+@dataclass(frozen=True, eq=False)
+class ScaleMixture:
+    """A normal scale mixture: error = model standard deviation * factor * N(0, 1).
+
+    Attributes
+    ----------
+    factors : ndarray, shape (points,)
+        Increasing. A position is the same quantile in every law, so laws for several horizons
+        can share one draw of it.
+    probabilities : ndarray, shape (points,)
+        The same in every law, with a sum of one.
+    """
+
+    factors: Array
+    probabilities: Array
+
+    @property
+    def sd(self) -> float:
+        """The error's standard deviation, in model standard deviations."""
+        return float(np.sqrt(self.probabilities @ self.factors**2))
+
+    def half_width(self, level: float) -> float:
+        """Return half the central interval's width, in model standard deviations."""
+        tail = (1 - level) / 2
+        top = 40 * self.factors[-1]
+        return float(brentq(lambda x: self.probabilities @ ndtr(-x / self.factors) - tail, 0, top))
+
+
+def typical_change(history: Array) -> Array:
+    """Return the mean absolute change, from pre periods of shape (periods, ...)."""
+    return np.abs(np.diff(history, axis=0)).sum(axis=0) / max(len(history) - 1, 1)
+
+
+def predictive_law(
+    errors: Array, sds: Array, sizes: Array, own_sd: float, own_size: float, ess_share: float = 1.0
+) -> ScaleMixture:
+    """Return the posterior predictive law of the treated unit's error.
+
+    Parameters
+    ----------
+    errors, sds, sizes : ndarray, shape (controls,)
+        Each control's error when fitted as if treated, the model's standard deviation of that
+        error, and the control's `typical_change`. One that has no finite error or no size, or is
+        fitted exactly, is left out. With none left, the law is the prior's.
+    own_sd, own_size : float
+        The same for the treated unit.
+    ess_share : float
+        The share of an independent error that each counts as.
+    """
+    usable = np.isfinite(errors + sds + sizes) & (sds > _EXACT * sizes) & (sizes > 0)
+    errors, sds, sizes = errors[usable], sds[usable], sizes[usable]
+    log_shares = np.log(sds / sizes)
+    usual = np.median(log_shares) if len(sds) else 0.0
+    own_shifts = np.zeros(len(_POWERS))
+    if len(sds) and own_sd > 0 and own_size > 0:
+        # The controls say nothing of a share beyond their own, or of a unit far unlike them.
+        own = np.clip(np.log(own_sd / own_size), min(log_shares), max(log_shares))
+        own_shifts = (1 - _POWERS) * (usual - own) * _likeness(own_size, sizes)
+    shifts = (1 - _POWERS[:, None]) * (usual - log_shares)
+    posterior = _posterior(errors / sds, shifts, ess_share)
+
+    # The log factor is the sum of a power's shift, a log scale and a log mixer.
+    mixers = _mixer_masses()
+    knots = _LOG_SCALES[0] + _LOG_MIXERS[0] + _STEP * np.arange(len(_LOG_SCALES) + len(_LOG_MIXERS))
+    edges = knots - _STEP / 2
+    points = np.sort(np.add.outer(own_shifts, edges), axis=None)
+    below = np.zeros(len(points))
+    for shift, by_degrees in zip(own_shifts, posterior, strict=True):
+        masses = sum(np.convolve(a, b) for a, b in zip(by_degrees, mixers, strict=True))
+        below += np.interp(points, edges + shift, np.append(0, np.cumsum(masses)))
+    return ScaleMixture(
+        np.exp(np.interp(ndtr(_PROBITS), below, points)), softmax(-(_PROBITS**2) / 2)
+    )
+
+
+def _likeness(own_size: float, sizes: Array) -> float:
+    """Return nearly one for a size among the controls', and nearly zero for one far from them."""
+    logs = np.log(sizes)
+    distance = (np.log(own_size) - logs.mean()) / (_UNLIKE * logs.std() + 1e-6)
+    return float(np.exp(-(distance**4)))
+
+
+def _posterior(ratios: Array, shifts: Array, ess_share: float) -> Array:
+    """Return the masses of shape (powers, degrees, scales), given errors over model sds."""
+    squares = (ratios * np.exp(-shifts))[:, None, None] ** 2 * np.exp(-2 * _LOG_SCALES)[:, None]
+    degrees = _DEGREES[:, None]
+    constant = gammaln((degrees + 1) / 2) - gammaln(degrees / 2) - np.log(degrees) / 2
+    likelihood = (
+        len(ratios) * (constant - _LOG_SCALES)
+        - shifts.sum(axis=1)[:, None, None]
+        - (degrees + 1) / 2 * np.log1p(squares / degrees[..., None]).sum(axis=-1)
+    )
+    distance = (_LOG_SCALES - np.log(_SCALE_MEDIAN)) / _SCALE_LOG_SD
+    prior = -(_SCALE_DEGREES + 1) / 2 * np.log1p(distance**2 / _SCALE_DEGREES)
+    return softmax(ess_share * likelihood + prior)
+
+
+def _mixer_masses() -> Array:
+    """Return the law of log sqrt(degrees / chi-square), of shape (degrees, mixers)."""
+    return softmax(-_DEGREES[:, None] * (_LOG_MIXERS + np.exp(-2 * _LOG_MIXERS) / 2), axis=1)

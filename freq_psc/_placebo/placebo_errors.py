@@ -1,0 +1,64 @@
+"""An estimator's errors on controls that were pretended to be treated, and the laws they give."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from freq_psc._common.types import Array, Label
+from freq_psc._placebo.law import ScaleMixture, predictive_law
+
+MOST_HORIZONS = 48  # that get a law of their own; those between are interpolated
+Row = tuple[Label, float, float, Array, Array, float]
+
+
+@dataclass(frozen=True, eq=False)
+class PlaceboErrors:
+    """What each pretended unit's fit missed by, and what its own pre periods led one to expect.
+
+    Attributes
+    ----------
+    units : tuple of labels
+    att, att_sd : ndarray, shape (units,)
+    paths, path_sd : ndarray, shape (units, post periods)
+        The outcome less the counterfactual, and the working model's standard deviation.
+    sizes : ndarray, shape (units,)
+    own_size : float
+        Each one's `typical_change`, and the treated unit's.
+    ess_share : float
+        The share of an independent error that each counts as: below one for overlapping groups.
+    """
+
+    units: tuple[Label, ...]
+    att: Array
+    att_sd: Array
+    paths: Array
+    path_sd: Array
+    sizes: Array
+    own_size: float
+    ess_share: float = 1.0
+
+    @staticmethod
+    def of(rows: Sequence[Row], n_post: int, own_size: float) -> "PlaceboErrors":
+        """Stack rows that hold the first six attributes of one unit each."""
+        att, att_sd, paths, path_sd, sizes = (
+            np.array([row[k] for row in rows], dtype=float) for k in range(1, 6)
+        )
+        paths, path_sd = (part.reshape(len(rows), n_post) for part in (paths, path_sd))
+        units = tuple(row[0] for row in rows)
+        return PlaceboErrors(units, att, att_sd, paths, path_sd, sizes, own_size)
+
+    def att_law(self, own_sd: float) -> ScaleMixture:
+        """Return the law of the average effect's error, given its model standard deviation."""
+        return self._law(self.att, self.att_sd, own_sd)
+
+    def period_factors(self, own_sd: Array) -> Array:
+        """Return the factors of each post period's law, shape (points, post periods)."""
+        periods = np.arange(len(own_sd))
+        knots = np.unique(np.linspace(0, periods[-1], MOST_HORIZONS).round().astype(int))
+        laws = [self._law(self.paths[:, t], self.path_sd[:, t], float(own_sd[t])) for t in knots]
+        by_point = np.log([law.factors for law in laws]).T
+        return np.exp([np.interp(periods, knots, point) for point in by_point])
+
+    def _law(self, errors: Array, sds: Array, own_sd: float) -> ScaleMixture:
+        return predictive_law(errors, sds, self.sizes, own_sd, self.own_size, self.ess_share)

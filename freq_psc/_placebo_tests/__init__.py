@@ -1,0 +1,1 @@
+"""Placebo tests in space and in time."""

@@ -1,0 +1,292 @@
+"""Placebos: refits where the effect should be zero. The real post period never enters one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal, cast
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from freq_psc._baselines.comparison import Fit
+from freq_psc._common.errors import PanelError, check_level
+from freq_psc._common.linalg import rms
+from freq_psc._common.parallel import run_tasks
+from freq_psc._common.types import Label
+from freq_psc._methods.estimate import Estimate
+from freq_psc._methods.registry import estimate
+from freq_psc._model.options import Options
+from freq_psc._panel.panel import Panel
+from freq_psc._panel.periods import started_earlier
+from freq_psc._panel.state import proxy_cells
+from freq_psc._placebo.donor_pool import DonorPool
+from freq_psc._placebo.placebo_errors import PlaceboErrors
+from freq_psc._placebo_tests.placebo_result import Placebos
+from freq_psc._results.gmm_result import GMMResult, estimate_of
+from freq_psc._roles.arguments import Donors, Period
+from freq_psc._roles.labels import as_labels, find_labels, plain
+from freq_psc._time.timeline import locate, period_text
+
+MAX_DEFAULT_STARTS = 10
+MAX_DEFAULT_UNITS = 40  # with donors="all", or for a group
+
+
+@dataclass(frozen=True)
+class Cases:
+    """A maker of each placebo's panel, and what the result needs to know of them.
+
+    Attributes
+    ----------
+    chosen : bool
+        Whether the user named them.
+    independent, least_p_value
+        See `Placebos`.
+    """
+
+    kind: Literal["time", "space"]
+    makers: dict[Label, Callable[[], Panel]]
+    chosen: bool
+    independent: bool = True
+    least_p_value: float = 0.0
+
+
+def placebo_in_time(
+    gmm: GMMResult,
+    starts: Sequence[Period] | None = None,
+    *,
+    level: float = 0.95,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> Placebos:
+    """Refit with earlier starts, on the pre periods alone.
+
+    Each placebo runs for at most as many periods as the real post period. Automatic donors are
+    chosen again.
+
+    Parameters
+    ----------
+    gmm : GMMResult
+    starts : periods, optional
+        By default, up to ten over the second half of the pre periods.
+    level : float
+        Of the intervals.
+    n_jobs : int, optional
+        joblib's workers.
+    progressbar : bool
+
+    Returns
+    -------
+    Placebos
+
+    References
+    ----------
+    Abadie, Diamond and Hainmueller (2015), "Comparative politics and the synthetic control
+    method".
+
+    Examples
+    --------
+    >>> import freq_psc
+    >>> gmm = freq_psc.fit(freq_psc.simulate(n_pre=100, n_post=20, seed=1).panel)
+    >>> found = freq_psc.placebo_in_time(gmm, [61, 81], progressbar=False)
+    >>> found.n_fitted, found.rank
+    (2, 1)
+    """
+    fitted = _estimate(gmm)
+    refit = partial(_refit, fitted.options)
+    return run_placebos(gmm, refit, in_time(fitted, starts), level, n_jobs, progressbar)
+
+
+def placebo_in_space(
+    gmm: GMMResult,
+    units: Sequence[Label] | None = None,
+    *,
+    level: float = 0.95,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> Placebos:
+    """Pretend that each control unit was treated, with the real treated unit left out.
+
+    With ``donors="all"`` each placebo uses every other control. Otherwise it chooses its own
+    donors, as ``donors="auto"`` does, and the other units are proxies. For a treated group, the
+    placebos are groups of as many controls.
+
+    Parameters
+    ----------
+    gmm : GMMResult
+    units : labels, optional
+        The controls to pretend, or for a treated group a list of labels for each placebo. By
+        default every control, or with ``donors="all"`` or a group up to 40 placebos.
+    level : float
+        Of the intervals.
+    n_jobs : int, optional
+        joblib's workers.
+    progressbar : bool
+
+    Returns
+    -------
+    Placebos
+
+    References
+    ----------
+    Abadie, Diamond and Hainmueller (2010), "Synthetic control methods for comparative case
+    studies".
+
+    Examples
+    --------
+    >>> import freq_psc
+    >>> gmm = freq_psc.fit(freq_psc.datasets.california().replace(donors="all"))
+    >>> found = freq_psc.placebo_in_space(gmm, ["Utah", "Ohio"], progressbar=False)
+    >>> list(found.table.index), found.independent
+    (['Utah', 'Ohio'], False)
+    """
+    fitted = _estimate(gmm)
+    cases = in_space(fitted, units, learned=not fitted.sandwich)
+    return run_placebos(gmm, partial(_refit, fitted.options), cases, level, n_jobs, progressbar)
+
+
+def _estimate(gmm: GMMResult) -> Estimate:
+    if not isinstance(gmm, GMMResult):
+        raise PanelError(
+            f"Expected the result of freq_psc.fit, not {type(gmm).__name__}. For a posterior, use "
+            "bayes_psc.sensitivity."
+        )
+    return estimate_of(gmm)
+
+
+def _refit(options: Options, panel: Panel) -> GMMResult:
+    return GMMResult(estimate(panel, suited(options, panel)))
+
+
+def suited(options: Options, panel: Panel) -> Options:
+    """Drop the named weighting proxies that are none in this panel, or the option with them."""
+    named = options.weighting_proxies or ()
+    kept = tuple(unit for unit in named if unit in panel.proxies)
+    return replace(options, weighting_proxies=kept[: len(panel.donors)] or None)
+
+
+def in_time(fitted: Estimate, starts: Sequence[Period] | None) -> Cases:
+    """Return the placebos at these starts."""
+    panel = fitted.panel
+    refuse_without_effect(fitted, "a placebo in time")
+    pre = panel.time[: panel.n_pre]
+    if starts is None:
+        needed = 4 if panel.cross_fitted or not panel.proxies else len(panel.donors) + 4
+        first = min(max(len(pre) // 2, needed), len(pre) - 1)
+        spaced = np.linspace(first, max(first, len(pre) - 2), MAX_DEFAULT_STARTS)
+        places = np.unique(spaced.round().astype(int)).tolist()
+    else:
+        places = [locate(pre, start, "starts") for start in as_labels(starts)]
+        if not places or max(places) >= len(pre):
+            raise PanelError(f"Give placebo starts no later than {period_text(pre[-1])}.")
+    makers = {plain(pre[i]): partial(started_earlier, panel, i, panel.n_post) for i in places}
+    law = PlaceboErrors.of([], panel.n_post, 1.0).att_law(fitted.forecast_sd)
+    tail = 2 * law.probabilities @ ndtr(-abs(fitted.att) / fitted.forecast_sd / law.factors)
+    return Cases("time", dict(makers), starts is not None, least_p_value=float(tail))
+
+
+def in_space(fitted: Estimate, units: Sequence[Label] | None, *, learned: bool) -> Cases:
+    """Return the placebos on these controls. `learned` says that the noise came from them."""
+    panel = fitted.panel
+    cells = proxy_cells(panel)
+    controls = [*panel.donors, *(unit for unit, column in cells if column == panel.outcome)]
+    others = {*panel.group, *(unit for unit, _ in cells)}
+    make = partial(_pretended, panel.replace(), sorted(others - {*controls}, key=str), controls)
+    makers = {
+        group[0] if len(group) == 1 else " + ".join(map(str, group)): partial(make, group)
+        for group in _groups(panel, controls, units)
+    }
+    return Cases("space", dict(makers), units is not None, independent=not learned)
+
+
+def refuse_without_effect(fitted: Estimate, what: str) -> None:
+    """Refuse a method that reads the effect off its surrogates, and so needs a real one."""
+    panel = fitted.panel
+    if panel.surrogates and fitted.obstacle(panel.replace(surrogates=(), surrogate_proxies=())):
+        raise PanelError(
+            f"The {fitted.title} method reads the effect off surrogates that the real treatment "
+            f"drives, so {what} does not apply to it."
+        )
+
+
+def _groups(
+    panel: Panel, controls: list[Label], units: Sequence[Label] | None
+) -> list[list[Label]]:
+    size = len(panel.group)
+    if units is not None and size == 1:
+        return [[unit] for unit in find_labels(as_labels(units), controls, "control unit")]
+    if units is not None:
+        groups = [[*find_labels(as_labels(one), controls, "control unit")] for one in units]
+        if any(len(group) != size for group in groups):
+            raise PanelError(f"{size} units are treated, so give lists of {size} controls each.")
+        return groups
+    if size == 1 and not panel.cross_fitted:
+        return [[unit] for unit in controls]
+    pool = DonorPool.of(panel)
+    if not len(chosen := pool.groups(MAX_DEFAULT_UNITS)):
+        raise PanelError(
+            f"Placebos for a group of {size} need {2 * size} controls that go on after the start, "
+            f"and there are {len(pool.units)}."
+        )
+    return [[pool.units[j] for j in group] for group in chosen]
+
+
+def _pretended(
+    panel: Panel, left_out: list[Label], controls: list[Label], group: list[Label]
+) -> Panel:
+    weights = list(panel.group.values())
+    donors: Donors = "all" if panel.cross_fitted else "auto"
+    if not panel.cross_fitted and not panel.proxies:
+        donors = [unit for unit in controls if unit not in group]
+    combine = None if weights == [1.0] else weights
+    return panel.replace(
+        treated=group, combine=combine, donors=donors, proxies=None, exclude=left_out
+    )
+
+
+def run_placebos(
+    actual: Fit,
+    refit: Callable[[Panel], Fit],
+    cases: Cases,
+    level: float,
+    n_jobs: int | None,
+    progressbar: bool,
+) -> Placebos:
+    """Refit each case. Where no default case can be fitted, refuse with the reason."""
+    check_level(level)
+    tasks = [partial(_placebo, refit, make, level) for make in cases.makers.values()]
+    outcomes = run_tasks(tasks, f"Placebos in {cases.kind}", n_jobs, progressbar)
+    if not outcomes:
+        raise PanelError("Name at least one control, or pass None for the default ones.")
+    if not cases.chosen and all(outcome.error for outcome in outcomes):
+        raise PanelError(f"No placebo in {cases.kind} can be fitted. {outcomes[-1].error}")
+    real = pd.Series(_row(actual, level), name=f"{actual.panel.treated} (real)")
+    index = pd.Index(list(cases.makers), name="start" if cases.kind == "time" else "unit")
+    table = pd.DataFrame([outcome.value or {} for outcome in outcomes], index, real.index)
+    table = table.astype(dict.fromkeys(real.index, float) | {"covers_zero": "boolean"})
+    table["error"] = [outcome.error or "" for outcome in outcomes]
+    return Placebos(cases.kind, level, table, real, cases.independent, cases.least_p_value)
+
+
+def _placebo(
+    refit: Callable[[Panel], Fit], make_panel: Callable[[], Panel], level: float
+) -> dict[str, float]:
+    return _row(refit(make_panel()), level)
+
+
+def _row(result: Fit, level: float) -> dict[str, float]:
+    low, high = result.interval(level)
+    fitted = estimate_of(cast(GMMResult, getattr(result, "gmm", result)))
+    if fitted.sandwich:
+        noise = float(
+            rms((result.panel.y - result.counterfactual.to_numpy())[: result.panel.n_pre])
+        )
+    else:  # with a weight for every control, the pre periods' gap understates the noise
+        noise = fitted.forecast_sd
+    return {
+        "att": result.att,
+        "lower": low,
+        "upper": high,
+        "covers_zero": bool(low <= 0 <= high),
+        "ratio": abs(result.att) / noise if noise else np.inf,
+    }

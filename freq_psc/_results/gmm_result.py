@@ -1,0 +1,411 @@
+"""The result of a GMM fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal, cast
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from freq_psc._common.errors import check_count, check_level
+from freq_psc._common.types import Array
+from freq_psc._display.rounding import level_text
+from freq_psc._display.summary import Summary, Tabular, number
+from freq_psc._display.view import choose_view
+from freq_psc._gmm.overidentification import JTest
+from freq_psc._inference.diagnostics import Diagnostics
+from freq_psc._inference.sets import ConfidenceSet
+from freq_psc._methods.estimate import Details, Estimate
+from freq_psc._model import moments as mc
+from freq_psc._model.options import ModelOptions
+from freq_psc._panel.panel import Panel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+FEW_POST_PERIODS = 3
+PathFunction = Callable[[mc.Form, mc.Arrays, Array], Array]
+
+
+def critical_value(level: float) -> float:
+    """The normal quantile of a two-sided interval."""
+    check_level(level)
+    return float(ndtri(0.5 + level / 2))
+
+
+def short_post_note(estimate: Estimate) -> str | None:
+    """Say so where the post periods are too few to show their own noise."""
+    n_post, n_terms = estimate.panel.n_post, len(estimate.labels["trend"])
+    if n_post > max(FEW_POST_PERIODS, n_terms) or not estimate.sandwich:
+        return None
+    return (
+        f"With {n_post} post period(s) and {n_terms} trend term(s), the GMM interval misses most "
+        "of the post-period noise and is too narrow. Use freq_psc.conformal, or bayes_psc.fit with "
+        "its default noise."
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GMMResult(Tabular):
+    """A proximal GMM fit, as `freq_psc.fit` returns it. Printing it shows its `summary`.
+
+    Examples
+    --------
+    >>> import freq_psc
+    >>> gmm = freq_psc.fit(freq_psc.simulate(n_pre=200, seed=1).panel)
+    >>> gmm.params.round(1).to_dict()
+    {'weights[w1]': 1.0, 'trend[constant]': 2.0}
+    """
+
+    _estimate: Estimate
+
+    @property
+    def panel(self) -> Panel:
+        """The data that were fitted."""
+        return self._estimate.panel
+
+    @property
+    def options(self) -> ModelOptions:
+        """The arguments that repeat this fit: ``freq_psc.fit(panel, **options)``."""
+        return cast(ModelOptions, dict(vars(self._estimate.options)))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was chosen, filled, left out or reduced."""
+        return self.panel.notes + self._estimate.notes
+
+    @property
+    def lags(self) -> int:
+        """The HAC lags in use; 0 for HC."""
+        return self._estimate.lags
+
+    @property
+    def objective(self) -> float:
+        """m' Omega m at the estimate, with means taken over the periods of the proxy moments."""
+        return self._estimate.objective
+
+    @property
+    def details(self) -> Details:
+        """The method's own quantities, by name. Empty for the outcome bridge.
+
+        Single proxy has `ridge`. The weighting methods have `beta`, `imbalance` and
+        `effective_pre_periods`, and the surrogate methods `surrogate_coefficients`.
+        """
+        return self._estimate.details(self._estimate.theta)
+
+    @property
+    def j_test(self) -> JTest:
+        """Hansen's test of the spare moments. Where it is undefined, it says why."""
+        return self._estimate.j_test
+
+    @property
+    def att(self) -> float:
+        """The mean effect over the post periods, in the outcome's units."""
+        return self._estimate.att
+
+    @cached_property
+    def att_se(self) -> float:
+        """The standard error of `att`, by the delta method."""
+        return float(np.linalg.norm(self._estimate.reported_factor @ self._estimate.att_gradient))
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """Return the normal confidence interval for `att`.
+
+        Parameters
+        ----------
+        level : float
+            The interval's confidence.
+
+        Returns
+        -------
+        lower, upper : float
+
+        Examples
+        --------
+        >>> import freq_psc
+        >>> gmm = freq_psc.fit(freq_psc.simulate(n_pre=200, seed=1).panel)
+        >>> [round(end, 1) for end in gmm.interval(0.9)]
+        [1.6, 2.3]
+        """
+        half = critical_value(level) * self.att_se
+        return self.att - half, self.att + half
+
+    @property
+    def params(self) -> pd.Series:
+        """Every parameter's estimate, named as in ``weights[Utah]``."""
+        return pd.Series(self._estimate.theta, self._estimate.names, name="estimate", copy=True)
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of `params`."""
+        names, cov_factor = self._estimate.names, self._estimate.reported_factor
+        return pd.DataFrame(cov_factor.T @ cov_factor, index=names, columns=names)
+
+    @property
+    def weights(self) -> pd.Series:
+        """The bridge's coefficients, by donor."""
+        return self._block("weights", self._estimate.theta)
+
+    @property
+    def weights_se(self) -> pd.Series:
+        """The standard errors of `weights`."""
+        return self._block("weights", self._errors)
+
+    @property
+    def trend(self) -> pd.Series:
+        """The effect's coefficients, by term."""
+        return self._block("trend", self._estimate.theta)
+
+    @property
+    def trend_se(self) -> pd.Series:
+        """The standard errors of `trend`."""
+        return self._block("trend", self._errors)
+
+    @property
+    def counterfactual(self) -> pd.Series:
+        """The synthetic control in every period."""
+        return self._by_period(self._at_estimate(mc.untreated_mean), "counterfactual")
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The outcome less the counterfactual and the fitted effect."""
+        return self._by_period(self._estimate.residuals, "residual")
+
+    def gap(self, window: int = 1) -> pd.Series:
+        """Return the outcome less the counterfactual, as a centred moving average.
+
+        Parameters
+        ----------
+        window : int
+            How many periods the average spans. It never reaches across the start.
+
+        Returns
+        -------
+        Series
+            By period.
+
+        Examples
+        --------
+        >>> import freq_psc
+        >>> gmm = freq_psc.fit(freq_psc.simulate(n_pre=200, seed=1).panel)
+        >>> gmm.gap(window=199).loc[[100, 300]].abs().round().tolist()
+        [0.0, 2.0]
+        """
+        check_count("window", window, 1)
+        panel = self.panel
+        gap = pd.Series(panel.y - self._at_estimate(mc.untreated_mean), panel.steps)
+        sides = []
+        for side in (gap[~panel.post], gap[panel.post]):
+            grid = side.reindex(range(side.index[0], side.index[-1] + 1))
+            sides.append(grid.rolling(window, center=True, min_periods=1).mean()[side.index])
+        return self._by_period(np.concatenate(sides), "gap")
+
+    def effect_path(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the fitted effect in each post period.
+
+        Parameters
+        ----------
+        level : float
+            The pointwise intervals' confidence.
+
+        Returns
+        -------
+        DataFrame
+            By post period: `mean`, `se`, `lower` and `upper`. The path has the trend's shape, and
+            `gap` is the observed one.
+
+        Examples
+        --------
+        >>> import freq_psc
+        >>> panel = freq_psc.simulate("trend", n_pre=2000, seed=1).panel  # from 1.5 to 2
+        >>> path = freq_psc.fit(panel, trend="linear").effect_path()
+        >>> path["mean"].iloc[[0, -1]].round(1).tolist()
+        [1.5, 2.0]
+        """
+        return self._path(mc.effect_path, mc.effect_gradient, level).iloc[self.panel.n_pre :]
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Return the estimates with their intervals, and the specification.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' confidence.
+
+        Returns
+        -------
+        Summary
+            It prints as text or HTML, and has `to_frame`, `to_latex` and `to_csv`.
+
+        Examples
+        --------
+        >>> import freq_psc
+        >>> list(freq_psc.fit(freq_psc.simulate(seed=1).panel).summary().to_frame())
+        ['estimate', 'se', 'lower', 'upper']
+        """
+        facts = describe_estimate(self._estimate) | {
+            "Covariance": self._estimate.covariance_name,
+            "Hansen's J": str(self.j_test),
+            "Intervals": f"{level:.0%}; att is the mean effect over the post periods",
+        }
+        table = parameter_table(self._estimate, level).rename(columns={"mean": "estimate"})
+        short = short_post_note(self._estimate)
+        title = f"Proximal GMM: {self.panel.outcome} of {self.panel.treated}"
+        notes = (*self.notes, *([short] if short else []), *self.diagnostics().warnings)
+        return Summary(title, facts, table, notes)
+
+    def diagnostics(self) -> Diagnostics:
+        """Check proxy strength, the spare moments, the residuals, the trend and the fit.
+
+        Returns
+        -------
+        Diagnostics
+            Its `table` has a row for each check, and its `warnings` say what to do.
+
+        Examples
+        --------
+        >>> import freq_psc
+        >>> gmm = freq_psc.fit(freq_psc.simulate(n_pre=200, seed=1).panel)
+        >>> bool(gmm.diagnostics().table.loc["proxy strength", "flagged"])
+        False
+        """
+        return self._estimate.diagnostics
+
+    def anderson_rubin(self, level: float = 0.95) -> ConfidenceSet:
+        """Return a confidence set for `att` that stays valid under weak proxies.
+
+        It is for the outcome bridge with named donors.
+
+        Parameters
+        ----------
+        level : float
+            The set's confidence.
+
+        Returns
+        -------
+        ConfidenceSet
+            It may be unbounded (the proxies say too little) or empty (they contradict each other).
+
+        References
+        ----------
+        Anderson and Rubin (1949), "Estimation of the parameters of a single equation in a complete
+        system of stochastic equations".
+
+        Examples
+        --------
+        >>> import freq_psc
+        >>> gmm = freq_psc.fit(freq_psc.simulate(n_pre=200, seed=1).panel)
+        >>> 2 in gmm.anderson_rubin(), 0 in gmm.anderson_rubin()
+        (True, False)
+        """
+        return self._estimate.anderson_rubin(level)
+
+    def plot(
+        self,
+        kind: Literal["counterfactual", "effect", "weights"] | None = None,
+        *,
+        ax: "Axes | None" = None,
+        level: float = 0.95,
+        window: int | None = None,
+    ) -> "Axes | Figure":
+        """Draw one view of the fit and return its axes, or all three and return the figure.
+
+        Parameters
+        ----------
+        kind : {"counterfactual", "effect", "weights"}, optional
+            Of many weights, the 15 that add most to the counterfactual are drawn.
+        ax : matplotlib Axes, optional
+            Without a `kind`, it gets the counterfactual.
+        level : float
+            The intervals' confidence.
+        window : int, optional
+            Draw all periods, as moving means of so many, with the gap as in `gap`. By default a
+            long series is cut to the periods near the start and a rough one is smoothed.
+
+        Returns
+        -------
+        Axes or Figure
+
+        Examples
+        --------
+        >>> import freq_psc
+        >>> freq_psc.fit(freq_psc.datasets.california()).plot("weights").get_title()
+        'Weights, 95% intervals'
+        """
+        from freq_psc._display import plots
+
+        panel = self.panel
+        view = choose_view(panel.time, panel.y, panel.n_pre, window)
+        fitted = view.smooth_table(self._path(mc.untreated_mean, mc.untreated_gradient, level))
+        title = f"Effect, {level_text(level)} interval"
+        views = {
+            "counterfactual": lambda ax: plots.counterfactual_plot(
+                ax, fitted.assign(observed=panel.y), view, panel.treated, panel.outcome, level
+            ),
+            "effect": lambda ax: plots.effect_plot(
+                ax, self.effect_path(level), title, panel.outcome, (self.gap(view.window), view)
+            ),
+            "weights": lambda ax: plots.weights_plot(
+                ax, self._weights_table(level), panel.W, level
+            ),
+        }
+        return plots.draw_views(views, kind, ax)
+
+    def _summary(self) -> Summary:
+        return self.summary()
+
+    def _at_estimate(self, function: PathFunction) -> Array:
+        return function(self._estimate.form, self._estimate.data, self._estimate.theta)
+
+    @cached_property
+    def _errors(self) -> Array:
+        return np.linalg.norm(self._estimate.reported_factor, axis=0)
+
+    def _block(self, block: str, values: Array) -> pd.Series:
+        index = pd.Index(
+            self._estimate.labels[block], name="donor" if block == "weights" else "term"
+        )
+        return pd.Series(values[self._estimate.blocks[block]], index, name=block, copy=True)
+
+    def _by_period(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, self.panel.time, name=name, copy=True)
+
+    def _weights_table(self, level: float) -> pd.DataFrame:
+        return _intervals(
+            self.weights.to_numpy(), self.weights_se.to_numpy(), self.weights.index, level
+        )
+
+    def _path(self, value: PathFunction, gradient: PathFunction, level: float) -> pd.DataFrame:
+        errors = self._estimate.standard_errors(self._at_estimate(gradient))
+        return _intervals(self._at_estimate(value), errors, self.panel.time, level)
+
+
+def estimate_of(result: GMMResult) -> Estimate:
+    """Return the value behind a result."""
+    return result._estimate
+
+
+def describe_estimate(estimate: Estimate) -> dict[str, str]:
+    """Return what a summary says of the data and the model."""
+    own = {
+        name.replace("_", " ").capitalize(): number(value)
+        for name, value in estimate.details(estimate.theta).items()
+        if isinstance(value, float)  # the others are parameters, which have rows in the table
+    }
+    return estimate.panel._facts() | estimate.model_facts | own
+
+
+def parameter_table(estimate: Estimate, level: float) -> pd.DataFrame:
+    """Return `att`, then each parameter, with `mean`, `se`, `lower` and `upper`."""
+    root = estimate.reported_factor
+    errors = np.linalg.norm(np.column_stack([root @ estimate.att_gradient, root]), axis=0)
+    names = pd.Index(["att", *estimate.names])
+    return _intervals(np.r_[estimate.att, estimate.theta], errors, names, level)
+
+
+def _intervals(mean: Array, se: Array, index: pd.Index, level: float) -> pd.DataFrame:
+    half = critical_value(level) * se
+    return pd.DataFrame({"mean": mean, "se": se, "lower": mean - half, "upper": mean + half}, index)

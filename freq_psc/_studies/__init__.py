@@ -1,1 +1,0 @@
-"""Studies made of many fits: baselines, placebos and simulations."""

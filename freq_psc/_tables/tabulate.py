@@ -1,0 +1,227 @@
+"""From records of a unit, a period and a value to matrices."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from freq_psc._common.errors import PanelError, listing
+from freq_psc._common.types import Array, BoolArray, IntArray, Label
+from freq_psc._roles.marks import is_missing, split_flag
+from freq_psc._roles.roles import Roles
+from freq_psc._tables.matrices import MAX_CELLS, PLACE, Source
+from freq_psc._tables.rows import Rows, refuse_blank
+from freq_psc._time.coarsen import all_periods, coarsen, partial_notes
+from freq_psc._time.forms import date_fields
+from freq_psc._time.spellings import Spelling
+from freq_psc._time.timeline import locate, period_text
+from freq_psc._time.timeparts import read_parts
+from freq_psc._time.times import Times, read_times
+
+MAX_PLACES = 1_000  # unreadable cells whose line is looked up
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """The sorted periods of a table, and each record's row among them, or -1."""
+
+    time: pd.Index
+    row: IntArray
+    spelling: Spelling
+    notes: tuple[str, ...]
+
+
+def read_clock(rows: Rows, keys: pd.DataFrame, place: str, used: BoolArray, roles: Roles) -> Clock:
+    """Read the time of the `used` rows from its one or several columns."""
+    refuse_blank(rows, keys.isna().any(axis=1).to_numpy() & used, f"time in {place}")
+    codes = np.zeros(len(keys), dtype=np.int64)
+    for j in range(keys.shape[1]):
+        own, distinct = pd.factorize(keys.iloc[:, j], use_na_sentinel=False)
+        codes = pd.factorize(codes * len(distinct) + own)[0] if j else own
+    example = np.full(codes.max() + 1, -1)
+    example[codes[used][::-1]] = np.flatnonzero(used)[::-1]
+    labels, spelling = keys.iloc[example[example >= 0]], rows.origin.spelling
+    try:
+        if keys.shape[1] > 1:
+            times = read_parts(labels.reset_index(drop=True), spelling)
+        else:
+            times = read_times(pd.Index(labels.iloc[:, 0]), place, spelling, is_dated(roles))
+    except PanelError as error:
+        texts = labels.iloc[:, 0].astype(str)
+        named = [i for i, text in enumerate(texts) if f"holds {text!r}" in str(error)]
+        where = f" The first is in {rows.place(example[example >= 0][named[0]])}." if named else ""
+        raise PanelError(f"{error}{where}") from None
+    clock = clock_of(times)
+    row = np.full(len(example), -1)
+    row[example >= 0] = clock.row
+    return replace(clock, row=row[codes])
+
+
+def clock_of(times: Times) -> Clock:
+    row, time = pd.factorize(times.index, sort=True)
+    return Clock(time, row, times.spelling, times.notes)
+
+
+def is_dated(roles: Roles) -> bool:
+    """Whether the options speak of dates, so that the table's time should hold some."""
+    start = roles.start
+    dated = date_fields(start) if isinstance(start, str) else hasattr(start, "year")
+    return bool(dated or roles.every or isinstance(start, np.datetime64))
+
+
+def coarsened(clock: Clock, roles: Roles) -> Clock:
+    """Apply `every`."""
+    if roles.every is None:
+        return clock
+    local, zone = _local(clock)
+    labels, (first, last), notes = coarsen(local, roles.every)
+    notes += zone
+    time = all_periods(labels, roles.every) if roles.missing == "zero" else labels.unique()
+    spelling = replace(clock.spelling, weeks=roles.every == "week", offset=None)
+    if roles.begin is not None:
+        first &= locate(time, roles.begin, "begin", spelling=spelling) == 0
+    if roles.end is not None:
+        last &= locate(time, roles.end, "end", after=True, spelling=spelling) == len(time)
+    if roles.begin is not None or roles.end is not None:
+        notes.append(f"begin= and end= pick whole {roles.every}s, not rows within them.")
+    notes += partial_notes(time, roles.every, (first, last))
+    row = np.append(time.get_indexer(labels), -1)[clock.row]
+    return Clock(time, row, spelling, (*clock.notes, *notes))
+
+
+def _local(clock: Clock) -> tuple[pd.Index, list[str]]:
+    """Move times back from UTC, so that each falls on its own day."""
+    if not _was_moved(clock):
+        return clock.time, []
+    ahead = clock.spelling.offset or 0
+    note = f"Days are counted at UTC{ahead / 60:+g}, the zone of the first row."
+    return clock.time + pd.Timedelta(minutes=ahead), [note]
+
+
+def _was_moved(clock: Clock) -> bool:
+    timed = isinstance(clock.time, pd.DatetimeIndex) and not clock.time.is_normalized
+    return timed and bool(clock.spelling.offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """A table's cells, each with its unit and period.
+
+    Attributes
+    ----------
+    unit : ndarray of int, shape (records,)
+        A position in `units`.
+    used : ndarray of bool, shape (units,)
+        Which units have a role. The others' records are never refused, and serve only to
+        recognise totals.
+    cells : mapping of name to Series, shape (records,)
+        The outcome comes first.
+    place : callable
+        From a record's position to its place in the file.
+    """
+
+    units: Sequence[Label]
+    unit: IntArray
+    used: BoolArray
+    clock: Clock
+    cells: Mapping[Label, pd.Series]
+    place: Callable[[int], str]
+
+
+def tabulate(records: Records, roles: Roles, explain: Callable[[IntArray], str]) -> Source:
+    """Return the matrices, with the units in the table's order.
+
+    `explain` is given each record's cell, or -1, and says what to do about repeated ones.
+    """
+    clock = coarsened(records.clock, roles)
+    kept = records.used | (len(clock.time) * len(records.units) <= MAX_CELLS // 10)
+    units = tuple(unit for unit, keep in zip(records.units, kept, strict=True) if keep)
+    shape = len(clock.time), len(units)
+    if shape[0] * shape[1] > MAX_CELLS:
+        raise PanelError(
+            f"{shape[0]:,} periods of {shape[1]:,} units pass the limit of {MAX_CELLS:,} cells. "
+            "Name the donors and proxies, or aggregate to coarser periods with every=."
+        )
+    placed, used = kept[records.unit] & (clock.row >= 0), records.used[records.unit]
+    cell = np.where(placed, clock.row * shape[1] + (kept.cumsum() - 1)[records.unit], -1)
+    counts = np.bincount(cell[used], minlength=shape[0] * shape[1])
+    notes = [*clock.notes, *["Times with a zone are given in UTC."] * _was_moved(clock)]
+    if roles.aggregate is not None:
+        notes += _aggregation_notes(records, roles, counts.reshape(shape), units, clock.time)
+    elif counts.max() > 1:
+        if roles.every is not None:
+            raise PanelError(f'every="{roles.every}" needs aggregate="sum" or aggregate="mean".')
+        twice = [divmod(int(i), shape[1]) for i in np.flatnonzero(counts > 1)[:3]]
+        named = ", ".join(f"{units[j]!r} in {period_text(clock.time[t])}" for t, j in twice)
+        raise PanelError(
+            f"A unit and period appear more than once: {named} "
+            f"({(counts[counts > 1] - 1).sum()} duplicate rows in all). "
+            + explain(np.where(used, cell, -1))
+        )
+
+    values, unreadable = {}, {}
+    for name, cells in records.cells.items():
+        numbers, texts, remarks = as_numbers(cells)
+        notes += [f"In {name!r}, {remark}" for remark in remarks]
+        values[name] = _gathered(numbers[placed], cell[placed], len(counts), roles).reshape(shape)
+        for k, i in enumerate(np.flatnonzero(texts & used)):
+            place = records.place(int(i)) if k < MAX_PLACES else ""
+            line = f"{PLACE} ({place})" if place.startswith("line") else ""
+            unreadable[name, *divmod(int(cell[i]), shape[1])] = f"{cells.iloc[i]}{line}"
+    outcome = next(iter(records.cells))
+    return Source(clock.time, units, outcome, values, unreadable, tuple(notes), clock.spelling)
+
+
+def as_numbers(cells: pd.Series) -> tuple[Array, BoolArray, list[str]]:
+    """Return the cells as numbers, which of them are unreadable, and remarks on the rest."""
+    if cells.dtype.kind in "biuf":
+        numbers = cells.to_numpy(dtype=float, na_value=np.nan)
+        return np.where(np.isinf(numbers), np.nan, numbers), np.isinf(numbers), []
+    cells = cells.astype(object)
+    numbers = np.array(pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan))
+    bad = ~np.isfinite(numbers) & cells.notna().to_numpy()
+    codes, distinct = pd.factorize(cells[bad].astype(str).str.strip())
+    absent = np.array([is_missing(text) for text in distinct], dtype=bool)
+    bare = pd.to_numeric(pd.Series([split_flag(t)[0] for t in distinct]), errors="coerce")
+    flagged = np.isfinite(bare.to_numpy(dtype=float))
+    numbers[bad] = np.where(flagged, bare, np.nan)[codes]
+    bad[bad] = ~(absent | flagged)[codes]
+    remarks = [f"{listing(distinct[absent])} counts as missing."] * bool(absent.any())
+    remarks += [f"{listing(distinct[flagged], 3)} counts without its flag."] * bool(flagged.any())
+    return numbers, bad, remarks
+
+
+def _gathered(numbers: Array, cell: IntArray, size: int, roles: Roles) -> Array:
+    """Combine each cell's numbers. A sum with a missing term is missing; a mean does without."""
+    matrix = np.full(size, np.nan)
+    if roles.aggregate is None:
+        matrix[cell] = numbers
+        return matrix
+    if roles.missing == "zero":
+        numbers = np.nan_to_num(numbers)
+    elif roles.aggregate == "mean":
+        numbers, cell = numbers[~np.isnan(numbers)], cell[~np.isnan(numbers)]
+    counts, sums = np.bincount(cell, minlength=size), np.bincount(cell, numbers, size)
+    return np.divide(sums, counts if roles.aggregate == "mean" else 1, matrix, where=counts > 0)
+
+
+def _aggregation_notes(
+    records: Records, roles: Roles, counts: IntArray, units: Sequence[Label], time: pd.Index
+) -> list[str]:
+    weeks = " Weeks begin on Monday." if roles.every == "week" else ""
+    notes = [
+        f"Each value is the {roles.aggregate} of a unit's rows in a {roles.every or 'period'}: "
+        f"{counts.sum():,} became {np.count_nonzero(counts):,}.{weeks}"
+    ]
+    usual = counts.max(axis=1, keepdims=True)
+    short = np.argwhere((counts < usual) & (counts > 0))
+    if 0 < len(short) < 0.3 * np.count_nonzero(counts):  # else the rows are irregular events
+        named = [f"{units[j]} in {period_text(time[t])}" for t, j in short[:7]]
+        notes.append(f"Fewer rows than in other units make up {listing(named)}.")
+    outcomes = next(iter(records.cells.values()))
+    if blank := int(outcomes[records.used[records.unit]].isna().sum()):
+        sums = roles.aggregate == "sum" and roles.missing != "zero"
+        fate = "count as zero" if roles.missing == "zero" else "are left out of the means"
+        notes.append(f"{blank} missing cells {'make their sums missing' if sums else fate}.")
+    return notes

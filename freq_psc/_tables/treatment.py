@@ -1,0 +1,115 @@
+"""From a 0/1 column to each treated unit's start."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from freq_psc._common.errors import PanelError, listing
+from freq_psc._common.types import Array, IntArray, Label
+from freq_psc._roles.labels import as_labels, find_labels, plain
+from freq_psc._roles.roles import Roles, treated_labels
+from freq_psc._time.timeline import period_text
+
+_ON = ("1", "1.0", "true", "t", "yes", "y", "on", "treated", "post", "wahr", "vrai", "ja")
+_OFF = ("0", "0.0", "false", "f", "no", "n", "off", "untreated", "control", "pre", "falsch", "faux")
+_STATES = dict.fromkeys(_ON, 1.0) | dict.fromkeys((*_OFF, "nein"), 0.0) | {"": np.nan}
+
+
+@dataclass(frozen=True)
+class Switches:
+    """When each treated unit is first marked, and for some when the mark is first taken off."""
+
+    column: Label
+    on: dict[Label, object]
+    off: dict[Label, object]
+    opening: object  # the table's first period
+
+    def refuse_reversal(self, units: Sequence[Label]) -> None:
+        for unit in units:
+            if unit in self.off:
+                raise PanelError(
+                    f"The treatment in column {self.column!r} switches off: {listing([unit])} is "
+                    f"treated in {period_text(self.on[unit])} but not in "
+                    f"{period_text(self.off[unit])}. Treatment must stay on once it starts. Stop "
+                    "before then with end=, or leave that unit out with exclude=."
+                )
+
+
+def indicator(column: pd.Series) -> Array:
+    """Read a column as 0, 1 and NaN."""
+    codes, distinct = pd.factorize(column)
+    texts = [str(label).strip().lower() for label in distinct]
+    if odd := [label for label, text in zip(distinct, texts, strict=True) if text not in _STATES]:
+        raise PanelError(
+            f"The treatment column {column.name!r} holds {listing(odd, 3)}, but needs 0 and 1, or "
+            "False and True. Otherwise give treated= and start=."
+        )
+    return np.array([*(_STATES[text] for text in texts), np.nan])[codes]
+
+
+def find_switches(
+    name: Label, state: Array, unit: IntArray, row: IntArray, units: Sequence[Label], time: pd.Index
+) -> Switches:
+    """Find the switches among records of a `state`, each with its unit and its row of `time`."""
+    on, off = np.full((2, len(units)), len(time))
+    np.minimum.at(on, unit[state == 1], row[state == 1])
+    lapsed = (state == 0) & (row > on[unit])
+    np.minimum.at(off, unit[lapsed], row[lapsed])
+    if (on == len(time)).all():
+        raise PanelError(f"The treatment column {name!r} marks no row as treated.")
+    first, again = (
+        {units[i]: plain(time[rows[i]]) for i in np.flatnonzero(rows < len(time)).tolist()}
+        for rows in (on, off)
+    )
+    return Switches(
+        name, dict(sorted(first.items(), key=lambda item: str(item[0]))), again, plain(time[0])
+    )
+
+
+def with_treatment(roles: Roles, switches: Switches, units: Sequence[Label]) -> tuple[Roles, str]:
+    """Fill in `treated` and `start`, and exclude the other treated units. Returns a note too."""
+    starts, column = switches.on, switches.column
+    chosen = find_labels(treated_labels(roles, units), units, "treated unit") or tuple(starts)
+    if roles.start is None and (never := [unit for unit in chosen if unit not in starts]):
+        raise PanelError(
+            f"The column {column!r} never marks {listing(never)} as treated. It marks "
+            f"{listing(starts)}."
+        )
+    switches.refuse_reversal(chosen)
+    dates = {starts[unit] for unit in chosen if unit in starts}
+    if roles.start is None and dates == {switches.opening}:
+        raise PanelError(
+            f"The column {column!r} marks {listing(chosen)} from the first period on, which leaves "
+            "no pre-treatment periods. If it only says who is treated, give start= too."
+        )
+    if len(starts) == len(units) > 2:
+        raise PanelError(
+            f"The column {column!r} marks every unit as treated, which leaves no controls. If it "
+            "only says when treatment starts, give treated= and start= instead. If units start in "
+            "turn, stop before the others do with end=, or use fit_many."
+        )
+    staggered = len(dates) > 1 and roles.start is None
+    if len(chosen) > 1 and (staggered or roles.combine is None):
+        marked = [f"{unit} from {period_text(starts.get(unit, roles.start))}" for unit in chosen]
+        group = "" if staggered else ', treat them as one with combine="sum" or "mean"'
+        raise PanelError(
+            f"The column {column!r} marks several treated units: {listing(marked)}. Pick one with "
+            f"treated={group}, or use fit_many for an effect for each."
+        )
+    others = [unit for unit in starts if unit not in chosen]
+    named = {str(unit) for role in (roles.donors, roles.proxies) for unit in as_labels(role)}
+    if clash := [unit for unit in others if str(unit) in named]:
+        raise PanelError(
+            f"The column {column!r} marks {listing(clash)} as treated, so it cannot be a donor or "
+            "a proxy. Choose others, or stop before its start with end=."
+        )
+    start = dates.pop() if roles.start is None else roles.start
+    note = f"By the column {column!r}, treatment starts in {period_text(start)}."
+    if roles.start is not None:
+        note = f"start= sets the start, and the column {column!r} only the treated units."
+    if others:
+        note += f" It marks {listing(others, 20)} as treated too, so they are no controls."
+    treated = chosen if len(chosen) > 1 else chosen[0]
+    return replace(roles, treated=treated, start=start, exclude=(*roles.exclude, *others)), note

@@ -1,0 +1,130 @@
+"""From a table's time labels to numbers, dates or periods."""
+
+import datetime as dt
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from freq_psc._common.errors import PanelError, listing
+from freq_psc._roles.marks import split_flag
+from freq_psc._time.forms import fiscal_year, is_period, without_words
+from freq_psc._time.spellings import (
+    Spelling,
+    are_fiscal,
+    formatted_dates,
+    parse_dates,
+    uniform_dates,
+)
+from freq_psc._time.timeline import period_text
+
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
+_SERIALS = (10_000, 80_000)  # a spreadsheet's count of days, from 1927 to 2119
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """The period of each label, in the labels' order. Two labels may name one period."""
+
+    index: pd.Index
+    spelling: Spelling
+    notes: tuple[str, ...] = ()
+
+
+def read_times(labels: pd.Index, place: str, spelling: Spelling, dated: bool = False) -> Times:
+    """Read distinct labels, none of them missing.
+
+    `dated` says that the user gave the start as a date, so that days may be serial numbers.
+    """
+    if isinstance(labels, pd.CategoricalIndex) or labels.dtype == object:
+        labels = pd.Index(list(labels), tupleize_cols=False)
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+        return Times(labels, spelling)
+    if labels.dtype.kind in "iuf":
+        return _from_numbers(pd.Index(labels.to_numpy()), place, spelling, dated)
+    try:
+        if all(isinstance(label, dt.date) for label in labels):
+            return Times(pd.DatetimeIndex(labels), spelling)
+    except (ValueError, TypeError):
+        raise PanelError(f"The time in {place} mixes time zones. Use one.") from None
+    return _from_texts(labels.astype(str).str.strip(), place, spelling, dated)
+
+
+def _from_numbers(numbers: pd.Index, place: str, spelling: Spelling, dated: bool) -> Times:
+    if not np.isfinite(numbers).all():
+        raise PanelError(f"The time in {place} holds an infinite value. Drop that row.")
+    whole = (numbers % 1 == 0).all()
+    numbers = numbers.astype(np.int64 if whole else float)
+    texts = list(numbers.astype(str)) if spelling.date_format else []
+    if len(stamps := formatted_dates(texts, spelling.date_format)) == numbers.nunique():
+        return Times(pd.DatetimeIndex([stamps[text] for text in texts]), spelling)
+    dates = _compact_dates(numbers) if whole else None
+    if dates is None and dated and _SERIALS[0] < numbers.min() and numbers.max() < _SERIALS[1]:
+        dates = pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("s")
+    if dates is None:
+        return Times(numbers, spelling)
+    note = f"Read the numbers in {place} as dates: {numbers[0]} is {period_text(dates[0])}."
+    return Times(dates, spelling, (note,))
+
+
+def _compact_dates(numbers: pd.Index) -> pd.Index | None:
+    """Read 201907 and 20190731, where every number is such a month or day."""
+    digits = len(str(numbers.max()))
+    if digits not in _COMPACT:
+        return None
+    years = numbers // 10 ** (digits - 4)
+    if years.min() < 1800 or years.max() >= 2200:
+        return None
+    if digits == 6 and (numbers % 100).max() <= 4 and years.nunique() > 1:
+        return None  # quarters or half years
+    dates = pd.to_datetime(numbers.astype(str), format=_COMPACT[digits], errors="coerce")
+    return None if dates.hasnans else dates
+
+
+def _from_texts(texts: pd.Index, place: str, spelling: Spelling, dated: bool) -> Times:
+    if plain := _plain(texts, place, spelling, dated):
+        return plain
+    bare = pd.Index([text if is_period(text) else split_flag(text)[0] for text in texts])
+    if len(flagged := texts[bare != texts]):
+        times = _from_texts(bare, place, spelling, dated)
+        note = f"Read {listing(flagged)} as {listing(bare[bare != texts])}, without the flags."
+        return replace(times, notes=(note, *times.notes))
+    if are_fiscal(list(texts)) and None not in (years := [fiscal_year(text) for text in texts]):
+        note = f"Each fiscal year goes by its first year: {texts[0]} is {years[0]}."
+        return Times(pd.Index(years), spelling, (note,))
+    if uniform := uniform_dates(texts, spelling):
+        return Times(*uniform)
+    stamps, found = parse_dates(list(texts.unique()), place, spelling)
+    kinds = [type(stamps.get(text)) for text in texts]
+    if stamps and len(set(kinds)) == 1:
+        return Times(pd.Index([stamps[text] for text in texts]), found)
+    cores, words = zip(*map(without_words, texts), strict=True)
+    if words[0] and len(set(words)) == 1 and not {"00", "99"} <= set(cores):
+        weeks = spelling.weeks or (words[0].lower()[0] == "w" and not cores[0].isdigit())
+        times = _from_texts(pd.Index(cores), place, replace(spelling, weeks=weeks), False)
+        note = f"Read the periods by their numbers: {texts[0]!r} is {period_text(times.index[0])}."
+        return Times(times.index, replace(times.spelling, stem=words[0]), (note,))
+    usual = max(set(kinds), key=kinds.count)
+    odd = [t for t, kind in zip(texts, kinds, strict=True) if kind is not usual or not is_period(t)]
+    raise PanelError(
+        f"The time in {place} holds {listing(odd or texts, 3)}, but needs all numbers, all dates "
+        "or all quarters, each with its year. Correct or drop those rows. For dates in another "
+        "spelling, use pandas.to_datetime, or read_table and its date_format."
+    )
+
+
+def _plain(texts: pd.Index, place: str, spelling: Spelling, dated: bool) -> Times | None:
+    """Read what needs no judgement: the user's format, quarters, ISO dates and numbers."""
+    if len(stamps := formatted_dates(list(texts), spelling.date_format)) == texts.nunique():
+        return Times(pd.DatetimeIndex([stamps[text] for text in texts]), spelling)
+    try:
+        if texts.str.fullmatch(r"\d{4}-?[Qq][1-4]").all():
+            return Times(pd.PeriodIndex(texts, freq="Q"), spelling)
+        if texts.str.match(r"\d{4}[-/]\d").all() and not are_fiscal(list(texts)):
+            return Times(pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601")), spelling)
+        if texts.str.fullmatch(r"\d\d\.\d{4}").all() and texts.str.startswith("0").any():
+            return None  # months, as in 01.2020
+        numbers = pd.Index(pd.to_numeric(texts))
+    except (ValueError, TypeError):
+        return None
+    return None if numbers.hasnans else _from_numbers(numbers, place, spelling, dated)
