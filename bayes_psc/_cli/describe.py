@@ -54,8 +54,8 @@ def first_screen(top: FirstScreen, fields: Mapping[str, object]) -> Output:
     verdict = top.verdict
     reasons = [reason.text for reason in verdict.reasons]
     parts = [top.finding, f"Verdict: {verdict.label}. {verdict.meaning}"]
-    own = {"label": verdict.label, "meaning": verdict.meaning, "reasons": reasons}
-    return Output([*parts, *(f"- {text}" for text in reasons)], {**fields, "verdict": own})
+    judged = {"label": verdict.label, "meaning": verdict.meaning, "reasons": reasons}
+    return Output([*parts, *(f"- {text}" for text in reasons)], {**fields, "verdict": judged})
 
 
 def gmm(result: GMMResult, level: float) -> Output:
@@ -95,8 +95,8 @@ def _posterior_fields(evidence: Evidence, estimates: Mapping[str, Rounded]) -> d
     if evidence.part:
         fields["part"] = vars(evidence.part)
     if check:
-        own = {"att_se": post.gmm.att_se, "agrees": check.agrees, "verdict": check.verdict}
-        fields["gmm"] = _estimate_fields(estimates["GMM"]) | own
+        agreement = {"att_se": post.gmm.att_se, "agrees": check.agrees, "verdict": check.verdict}
+        fields["gmm"] = _estimate_fields(estimates["GMM"]) | agreement
     if evidence.diagnostics.value:
         fields["diagnostics"] = evidence.diagnostics.value.table
     for key, name in (("plain", PLAIN), ("sdid", SDID)):

@@ -35,13 +35,13 @@ _TEST: Flags = {
 
 def _run(given: Arguments) -> Output:
     table, layout, roles = data.read_long_table({k: v for k, v in given.items() if k != "donors"})
-    found = plan(table, **layout, **roles, **pick(given, (*_TEST, "level", "progressbar")))
+    planned = plan(table, **layout, **roles, **pick(given, (*_TEST, "level", "progressbar")))
     if "plot" in given:
-        save_figure(found.plot(), given["plot"])
+        save_figure(planned.plot(), given["plot"])
     shown = ("finding", "treated", "n_post", "lift", "power", "level", "notes")
-    fields = {name: getattr(found, name) for name in shown}
-    rows = found.table.reset_index().to_dict("records")
-    return Output([found.finding, found.summary()], fields | {"table": rows})
+    fields = {name: getattr(planned, name) for name in shown}
+    rows = planned.table.reset_index().to_dict("records")
+    return Output([planned.finding, planned.summary()], fields | {"table": rows})
 
 
 PLAN = Command(

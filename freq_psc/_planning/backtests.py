@@ -22,8 +22,8 @@ _TRUST_IN_FIT, _TRUST_IN_DESIGN = 2, 4  # each counts as so many windows
 
 
 @dataclass(frozen=True)
-class Window:
-    """The rows of a pretended test, and whether it judges the groups or chooses among them."""
+class BacktestWindow:
+    """The rows of a placebo test in time, and whether it judges the groups or chooses among them."""
 
     first: int
     stop: int
@@ -40,20 +40,20 @@ def choosing_periods(periods: int, longest: int) -> int:
     return max(FEWEST_PERIODS, periods - max(longest, periods // 4))
 
 
-def windows(periods: int, boundary: int, n_post: int) -> list[Window]:
+def windows(periods: int, boundary: int, n_post: int) -> list[BacktestWindow]:
     """Spread windows evenly on each side of the `boundary`. Neighbours overlap by half at most.
 
     Those that choose are shortened where the history is too short for them.
     """
 
-    def spread(low: int, high: int, width: int, most: int, held_out: bool) -> list[Window]:
+    def spaced(low: int, high: int, width: int, most: int, held_out: bool) -> list[BacktestWindow]:
         count = min(most, 1 + 2 * (high - width - low) // max(width, 2))
         firsts = np.linspace(high - width, low, count).round().astype(int)
-        return [Window(first, first + width, held_out) for first in sorted(firsts.tolist())]
+        return [BacktestWindow(first, first + width, held_out) for first in sorted(firsts.tolist())]
 
     width = min(n_post, boundary // 3)
-    earlier = spread(boundary // 2, boundary, width, CHOOSING_WINDOWS, False)
-    return earlier + spread(boundary, periods, n_post, JUDGING_WINDOWS, True)
+    earlier = spaced(boundary // 2, boundary, width, CHOOSING_WINDOWS, False)
+    return earlier + spaced(boundary, periods, n_post, JUDGING_WINDOWS, True)
 
 
 def backtest(
@@ -82,20 +82,20 @@ class PowerCurve:
     Attributes
     ----------
     half_widths : ndarray, shape (windows,)
-    spread : float
+    scale : float
         The scale of an error's t law, in half widths.
     """
 
     half_widths: Array
-    spread: float
+    scale: float
 
     def power(self, lifts: Array) -> Array:
         margins = np.asarray(lifts)[..., None] / self.half_widths - 1
-        return stdtr(_DEGREES, margins / self.spread).mean(axis=-1)
+        return stdtr(_DEGREES, margins / self.scale).mean(axis=-1)
 
     def lift(self, power: float) -> float:
         """Return the smallest lift that is found with this probability."""
-        top = self.half_widths.max() * (2 + self.spread * abs(stdtrit(_DEGREES, power)))
+        top = self.half_widths.max() * (2 + self.scale * abs(stdtrit(_DEGREES, power)))
         if self.power(np.zeros(())) >= power:
             return 0.0
         return float(brentq(lambda lift: self.power(lift) - power, 0, top))
@@ -110,7 +110,7 @@ def power_curves(errors: Array, half_widths: Array, level: float) -> list[PowerC
     ratios, count = np.abs(errors) / half_widths / _MEAN_SIZE, errors.shape[1]
     claimed = 1 / stdtrit(_DEGREES, 0.5 + level / 2)
     usual = (count * ratios.mean() + _TRUST_IN_FIT * claimed) / (count + _TRUST_IN_FIT)
-    spreads = (ratios.sum(axis=1) + _TRUST_IN_DESIGN * usual) / (count + _TRUST_IN_DESIGN)
+    scales = (ratios.sum(axis=1) + _TRUST_IN_DESIGN * usual) / (count + _TRUST_IN_DESIGN)
     return [
-        PowerCurve(own, float(spread)) for own, spread in zip(half_widths, spreads, strict=True)
+        PowerCurve(halves, float(scale)) for halves, scale in zip(half_widths, scales, strict=True)
     ]

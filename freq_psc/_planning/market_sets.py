@@ -100,11 +100,13 @@ class _Score:
         np.put_along_axis(members, groups, self.sizes[groups], axis=1)
         members /= members.sum(axis=1, keepdims=True)
         cross = members @ self.products
-        own = np.sum(cross * members, axis=1, keepdims=True)
+        variance = np.sum(cross * members, axis=1, keepdims=True)
         tiny = np.finfo(float).tiny
-        apart = np.maximum(own - 2 * cross + np.diag(self.products), 1e-12 * own + tiny)
-        apart[(members > 0) | self.idle] = np.inf
-        closeness = (np.minimum(apart.min(axis=1, keepdims=True), 1 / tiny) / apart) ** 2
+        distances = np.maximum(
+            variance - 2 * cross + np.diag(self.products), 1e-12 * variance + tiny
+        )
+        distances[(members > 0) | self.idle] = np.inf
+        closeness = (np.minimum(distances.min(axis=1, keepdims=True), 1 / tiny) / distances) ** 2
         gaps = members - closeness / (closeness.sum(axis=1, keepdims=True) + tiny)
         squares = [np.sum(gaps @ part * gaps, axis=1) for part in (self.products, self.drifts)]
         return np.log(np.maximum(squares, tiny)).sum(axis=0)

@@ -22,7 +22,7 @@ from freq_psc._common.errors import (
 from freq_psc._common.parallel import run_tasks
 from freq_psc._common.types import Label
 from freq_psc._display.view import period_name
-from freq_psc._planning.backtests import Window, backtest, choosing_periods, windows
+from freq_psc._planning.backtests import BacktestWindow, backtest, choosing_periods, windows
 from freq_psc._planning.market_sets import shortlist
 from freq_psc._planning.markets import Markets, read_markets
 from freq_psc._planning.plan_result import Plan, rank_groups
@@ -30,7 +30,7 @@ from freq_psc._roles.arguments import Aggregate, Every, Missing, Period, Table
 from freq_psc._roles.labels import as_labels
 from freq_psc._roles.roles import Roles
 
-Trial = tuple[tuple[Label, ...], int, Window]  # a group, a test's length, and when it is pretended
+Trial = tuple[tuple[Label, ...], int, BacktestWindow]  # a group, a test's length, a window
 
 
 class HistoryOptions(TypedDict, total=False):
