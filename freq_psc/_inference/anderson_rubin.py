@@ -1,4 +1,8 @@
-"""The subvector Anderson-Rubin set for the average effect."""
+"""The subvector Anderson-Rubin set for the average effect.
+
+See Anderson and Rubin (1949), and Guggenberger, Kleibergen, Mavroeidis and Chen (2012) for the
+subvector test.
+"""
 
 import math
 from dataclasses import dataclass
@@ -17,8 +21,8 @@ from freq_psc._model.design import Design
 from freq_psc._noise.noise_prior import WORKING_NOISE
 from freq_psc._noise.persistent import Clock, restricted_fit
 
-_PLAUSIBLE = 2.0  # how far a model's log likelihood may lie below the best one's
-_MEMORY_TEST_SIZE = 0.1
+_PLAUSIBLE = 2.0  # the drop in log likelihood that bounds a 95% interval for one parameter
+_MEMORY_TEST_SIZE = 0.1  # lenient, since missing the noise's memory costs coverage
 _WHITE = np.zeros((2, 1))
 
 

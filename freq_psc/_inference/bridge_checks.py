@@ -29,7 +29,7 @@ def strength_check(design: Design, solution: Solution) -> Check:
 
 
 def conditional_f(design: Design, solution: Solution) -> pd.Series:
-    """Return each donor's F statistic given the others, or NaN with no spare period."""
+    """Return each donor's F statistic given the others, or NaN with no degree of freedom."""
     stage = first_stage(design, solution.theta)
     donors = pd.Index(design.labels["weights"], name="donor")
     return pd.Series(
@@ -38,9 +38,9 @@ def conditional_f(design: Design, solution: Solution) -> pd.Series:
 
 
 def weighting_check(design: Design, solution: Solution) -> Check:
-    """Set identity weighting beside 2SLS, where there are spare moments for them to differ on."""
-    spare = design.data.instruments.shape[1] > len(design.names)
-    if design.options.weighting_name != "identity" or not spare:
+    """Set identity weighting beside 2SLS, where overidentification lets them differ."""
+    overidentified = design.data.instruments.shape[1] > len(design.names)
+    if design.options.weighting_name != "identity" or not overidentified:
         return Check.idle("weighting")
     try:
         with collect_warnings():

@@ -74,7 +74,7 @@ def conformal(
         for t in range(panel.n_pre, len(gap))
     ]
     table = pd.DataFrame(
-        [(found.lower, found.upper, found.pvalue, found.pieces) for found in sets],
+        [(one.lower, one.upper, one.pvalue, one.pieces) for one in sets],
         panel.time[panel.n_pre :],
         ["lower", "upper", "p_value", "pieces"],
     )
@@ -121,14 +121,14 @@ def conformal_average(
     gap, scale = _pre_period_gap(design, simplex)
     test = _Hypothesis(design, np.arange(len(gap)), simplex)
     estimate = float(gap[panel.n_pre :].mean())
-    found = _invert(test, estimate, scale, level)
-    if estimate not in found:
+    accepted = _invert(test, estimate, scale, level)
+    if estimate not in accepted:
         warn(
             f"The conformal set leaves out the estimate, {estimate:.4g}: the effect is probably "
             "not the same in every post period, as this set assumes. Use freq_psc.conformal.",
             DiagnosticWarning,
         )
-    return found
+    return accepted
 
 
 class _Hypothesis:
@@ -180,14 +180,14 @@ def _invert(test: _Hypothesis, centre: float, scale: float, level: float) -> Con
     pieces = inversion.search(
         lambda eta: bool(inversion.accepts(p_at(eta), level)), centre, scale, test.bounds
     )
-    found = ConfidenceSet(pieces, level, p_at(0))
+    accepted = ConfidenceSet(pieces, level, p_at(0))
     if unsolved:
         warn(
             "The refit did not converge under some hypothesised effects. They stay in the "
             "conformal set, which may therefore be too wide. Stronger proxies would help.",
             ConvergenceWarning,
         )
-    return found
+    return accepted
 
 
 def _all_period_design(panel: Panel, level: float, simplex: bool, given: ModelOptions) -> Design:

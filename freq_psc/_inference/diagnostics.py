@@ -1,4 +1,4 @@
-"""The checks that suit any method. benchmarks/flags.py measures what each flag is worth."""
+"""The checks that suit any method. benchmarks/flags.py measures the harm behind each flag."""
 
 import math
 from collections.abc import Sequence
@@ -19,13 +19,14 @@ from freq_psc._model.moments import Arrays, Form
 from freq_psc._panel.panel import Panel
 
 SIZE = 0.01  # of each test, so that several of them seldom fire on clean data
-WEAK_BELOW = 5.0  # a first-stage F statistic
+# The thresholds are round judgements, which that benchmark checks.
+WEAK_BELOW = 5.0  # a first-stage F statistic, at which 2SLS has about a fifth of OLS's bias
 POOR_FIT_ABOVE = 1.0  # the pre periods' residual RMS over the outcome's standard deviation
 MISFIT_ABOVE = 2.0  # the post periods' residuals over the pre periods'
 MOST_FREE = 100  # post periods for which a term each is the remedy
 
 
-class Fit(Protocol):
+class Diagnosable(Protocol):
     """What the checks read of an `Estimate`."""
 
     @property
@@ -40,8 +41,8 @@ class Fit(Protocol):
     def counterfactual(self) -> Array: ...
 
 
-def diagnose(fit: Fit, own: Sequence[Check] = ()) -> Diagnostics:
-    """Run the checks that suit any method, after the method's `own`."""
+def diagnose(fit: Diagnosable, specific: Sequence[Check] = ()) -> Diagnostics:
+    """Run the checks that suit any method, after those `specific` to this one."""
     panel, form = fit.panel, fit.form
     before, steps = fit.residuals[: panel.n_pre], panel.steps[: panel.n_pre]
     checks = (
@@ -52,7 +53,7 @@ def diagnose(fit: Fit, own: Sequence[Check] = ()) -> Diagnostics:
         *plausibility_checks(panel, form, fit.counterfactual),
     )
     donors = pd.Index(panel.donors, name="donor")
-    return Diagnostics((*own, *checks), pd.Series(np.nan, donors, name="conditional F"))
+    return Diagnostics((*specific, *checks), pd.Series(np.nan, donors, name="conditional F"))
 
 
 def overidentification_check(test: JTest) -> Check:
@@ -114,8 +115,8 @@ def _trend_misfit(panel: Panel, form: Form, data: Arrays, residuals: Array) -> C
 
 
 def _pre_period_fit(panel: Panel, form: Form, before: Array) -> Check:
-    spread = panel.y[: panel.n_pre].std()
-    misfit = float(rms(before) / spread) if spread else math.inf
+    sd = panel.y[: panel.n_pre].std()
+    misfit = float(rms(before) / sd) if sd else math.inf
     flag = Flag(
         "poor_fit",
         "The fit before the start is poor: the gap varies more than the outcome itself.",

@@ -106,9 +106,9 @@ class Diagnostics(Tabular):
 
     def _summary(self) -> Summary:
         weakest = self.conditional_f.dropna().nsmallest(_MOST_LISTED)
-        strengths = ", ".join(f"{donor} {significant(f, 3)}" for donor, f in weakest.items())
+        listed = ", ".join(f"{donor} {significant(f, 3)}" for donor, f in weakest.items())
         notes = [f"{flag.severity.capitalize()}: {flag.message}" for flag in self.flags]
-        facts = {"Conditional F": strengths} if strengths else {}
+        facts = {"Conditional F": listed} if listed else {}
         if self._allowed:
             notes.append(f"Found, but allowed for by the model: {', '.join(self._allowed)}.")
         return Summary("Diagnostics", facts, self.table, tuple(notes or ["No check fired."]))

@@ -11,8 +11,8 @@ import numpy as np
 from freq_psc._common.types import Array, BoolArray
 from freq_psc._inference.sets import Pieces
 
-_REACH = np.r_[np.linspace(0, 4, 13), 4 * 1.6 ** np.arange(1, 8), 1e3, 1e4]  # in noise scales
-_BISECTIONS = 14
+_OFFSETS = np.r_[np.linspace(0, 4, 13), 4 * 1.6 ** np.arange(1, 8), 1e3, 1e4]  # in noise scales
+_BISECTIONS = 14  # they place an end to 1/16,000 of the grid's step
 
 
 def p_value(scores: Array) -> float:
@@ -54,7 +54,7 @@ def search(
 
     A set that holds the grid's last point, 10,000 scales away, is taken to reach the bound.
     """
-    grid = np.unique(np.clip(centre + scale * np.r_[-_REACH, _REACH], *bounds))
+    grid = np.unique(np.clip(centre + scale * np.r_[-_OFFSETS, _OFFSETS], *bounds))
 
     def edge(accepted: float, rejected: float) -> float:
         for _ in range(_BISECTIONS):

@@ -11,7 +11,9 @@ from freq_psc._model.counts import are_counts
 from freq_psc._model.moments import Form
 from freq_psc._panel.panel import Panel
 
-ABSURD_ABOVE = 1.5  # the counterfactual's change, over the furthest that any donor's went
+# The counterfactual's change, over the furthest that any donor's went. A round judgement, which
+# benchmarks/flags.py checks.
+ABSURD_ABOVE = 1.5
 
 
 def plausibility_checks(panel: Panel, form: Form, counterfactual: Array) -> list[Check]:
@@ -32,10 +34,10 @@ def _extrapolation(panel: Panel, counterfactual: Array) -> Check:
     The range always holds no change, and the treated unit's own noise is allowed for.
     """
     before, after = slice(panel.n_pre), slice(panel.n_pre, None)
-    levels, own = panel.W[before].mean(axis=0), panel.y[before].mean()
+    levels, treated_level = panel.W[before].mean(axis=0), panel.y[before].mean()
     changes = np.r_[1, panel.W[after].mean(axis=0)[levels > 0] / levels[levels > 0]]
-    change = counterfactual[after].mean() / own
-    noise = 2 * panel.y[before].std() / own / math.sqrt(panel.n_post)
+    change = counterfactual[after].mean() / treated_level
+    noise = 2 * panel.y[before].std() / treated_level / math.sqrt(panel.n_post)
     with np.errstate(divide="ignore", invalid="ignore"):
         fall = changes.min() / np.float64(max(change + noise, 0))
     beyond = float(np.fmax((change - noise) / changes.max(), fall))

@@ -10,8 +10,8 @@ from freq_psc._common.types import Array, IntArray
 from freq_psc._gmm.covariance import bartlett_root, lag_one_correlation
 
 _UNDEFINED = (math.nan, math.nan)
-_FEWEST = 8  # periods
-_FITTED = 6  # the degrees of freedom that a usual fit takes from the pre periods
+_FEWEST = 8  # periods; a judgement of where the large-sample laws stop being a guide
+_FITTED = 6  # the degrees of freedom that a fit with five donors and an intercept takes
 
 
 def autocorrelation(residuals: Array, steps: IntArray) -> tuple[float, float]:
@@ -23,7 +23,10 @@ def autocorrelation(residuals: Array, steps: IntArray) -> tuple[float, float]:
 
 
 def kpss(residuals: Array, steps: IntArray) -> tuple[float, float]:
-    """The KPSS test of a stationary level, with floor(4 (T/100)^(1/4)) Bartlett lags."""
+    """Test for a stationary level, with floor(4 (T/100)^(1/4)) Bartlett lags.
+
+    The test and the lags are those of Kwiatkowski, Phillips, Schmidt and Shin (1992).
+    """
     n = len(residuals)
     centred = residuals - residuals.mean()
     if n < _FEWEST or not centred.any():
@@ -34,7 +37,7 @@ def kpss(residuals: Array, steps: IntArray) -> tuple[float, float]:
 
 
 def _cramer_von_mises_tail(x: float) -> float:
-    """The tail of an integrated squared Brownian bridge, by Anderson and Darling's series."""
+    """The tail of an integrated squared Brownian bridge, by Anderson and Darling (1952)."""
     k = np.arange(30)
     z = (4 * k + 1) ** 2 / (16 * x)
     binomials = np.cumprod(np.r_[1, (k[1:] - 0.5) / k[1:]])
@@ -71,14 +74,14 @@ def excess_misfit(
     before = _innovations(residuals[:n_pre, None], steps[:n_pre], rho)[:, 0]
     columns = _innovations(np.column_stack([residuals[n_pre:], basis]), steps[n_pre:], rho)
     after, dof = partial_out(columns[:, 0], columns[:, 1:]), len(basis) - basis.shape[1]
-    spare = max(n_pre // 2, n_pre - _FITTED)
-    variance = before @ before / spare
+    dof_before = max(n_pre // 2, n_pre - _FITTED)
+    variance = before @ before / dof_before
     if dof < 1 or not variance > 0:
         return _UNDEFINED
     overall, largest = after @ after / dof / variance, np.abs(after).max()
-    spike = 2 * len(after) * stdtr(spare, -largest / math.sqrt(variance))
+    spike = 2 * len(after) * stdtr(dof_before, -largest / math.sqrt(variance))
     statistic = max(math.sqrt(overall), largest / np.abs(before).max())
-    return float(statistic), float(min(2 * fdtrc(dof, spare, overall), 2 * spike, 1))
+    return float(statistic), float(min(2 * fdtrc(dof, dof_before, overall), 2 * spike, 1))
 
 
 def _innovations(columns: Array, steps: IntArray, rho: float) -> Array:

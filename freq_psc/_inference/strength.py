@@ -12,6 +12,7 @@ from freq_psc._inference.flags import Check, Flag
 from freq_psc._model import moments as mc
 from freq_psc._model.design import Design
 
+# Round judgements, which benchmarks/flags.py checks.
 WEAK_FOR_ATT = 2.0  # a first-stage F statistic: at 1 the proxies predict nothing
 LEVERAGE_ABOVE = 3.0  # the weights' part in att's variance, over that of a difference in means
 
@@ -38,7 +39,7 @@ class FirstStage:
         return self._f(np.linalg.svd(basis, compute_uv=False)[-1] ** 2, len(self.explained))
 
     def conditional_f(self) -> Array:
-        """Each donor's F statistic given the others (Sanderson and Windmeijer)."""
+        """Each donor's F statistic given the others (Sanderson and Windmeijer, 2016)."""
         (q, k), sizes = self.explained.shape, column_sizes(self.explained)
         scaled, statistics = self.explained / sizes, np.empty(k)
         for j in range(k):
@@ -61,7 +62,7 @@ class FirstStage:
 
 
 def first_stage(design: Design, theta: Array) -> FirstStage | None:
-    """Regress the weights' regressors on the instruments, or return None with no spare period."""
+    """Regress the weights' regressors on the instruments, or return None if no dof is left."""
     rows, k = len(design.proxies.values), len(design.labels["weights"])
     donors = mc.untreated_gradient(design.form, design.data, theta)[:rows, :k]
     instruments = mc.instruments(design.form, design.data, theta)[:rows]
@@ -77,7 +78,7 @@ def first_stage(design: Design, theta: Array) -> FirstStage | None:
 
 
 def weak_proxy_check(stage: FirstStage | None, weights: Array, att: Array, n_pre: int) -> Check:
-    """Flag weakness that reaches the effect. The statistic is Cragg and Donald's.
+    """Flag weakness that reaches the effect. The statistic is Cragg and Donald's (1993).
 
     Donors that move together are hard to tell apart, which does no harm while they go on doing
     so. What counts is the combination of them that the effect's error rests on: the proxies must

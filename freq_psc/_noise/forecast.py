@@ -31,7 +31,7 @@ class Innovations:
     shocks: Array
     white: float
 
-    def _grown(self, steps: IntArray) -> Array:
+    def _variance_after(self, steps: IntArray) -> Array:
         """Each process's variance so many steps after it was zero, shape (processes, steps)."""
         squared = np.minimum(self.rho**2, 1 - 1e-9)[:, None]
         return self.shocks[:, None] * (1 - squared**steps) / (1 - squared)
@@ -42,11 +42,11 @@ class Innovations:
         gaps = np.diff(self.horizons, prepend=0)
         decay = self.rho[:, None] ** gaps
         decay[:, 0] = 0
-        return decay, np.sqrt(self._grown(gaps))
+        return decay, np.sqrt(self._variance_after(gaps))
 
     @property
     def variances(self) -> Array:
-        return self._grown(self.horizons).sum(axis=0) + self.white
+        return self._variance_after(self.horizons).sum(axis=0) + self.white
 
     def cov_factor(self, contrasts: Array) -> Array:
         """Return a root of the covariance of ``noise @ contrasts``, for a shape of (T1, k)."""
@@ -55,7 +55,7 @@ class Innovations:
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Draw paths, each from one process, with the sum's covariance. Shape (count, T1)."""
         decay, sizes = self._steps
-        totals = self._grown(self.horizons).mean(axis=1)
+        totals = self._variance_after(self.horizons).mean(axis=1)
         paths = np.zeros((count, len(self.horizons)))
         if totals.sum() > 0:
             shares = totals / totals.sum()
@@ -73,16 +73,16 @@ def noise_root(decay: Array, sizes: Array, white: float, columns: Array) -> Arra
     (processes, T) whose first decay is zero. One banded solve serves them all.
     """
     bands = np.array([-decay.ravel(), np.ones(decay.size)])
-    reach, _ = dtbtrs(bands, np.tile(columns, (len(decay), 1)), uplo="U")
-    return np.vstack([reach * sizes.reshape(-1, 1), np.sqrt(white) * columns])
+    filtered, _ = dtbtrs(bands, np.tile(columns, (len(decay), 1)), uplo="U")
+    return np.vstack([filtered * sizes.reshape(-1, 1), np.sqrt(white) * columns])
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
     """The second moments of theta's error, and of the counterfactual's in each post period.
 
-    The untreated outcome less the counterfactual is ``response @ xi`` plus innovations noise, where xi
-    holds the errors made by the start: those of the coefficients, and of each process's state.
+    The untreated outcome less the counterfactual is ``response @ xi`` plus the innovations, where
+    xi holds the errors made by the start: those of the coefficients, and of each process's state.
 
     Attributes
     ----------
@@ -93,7 +93,7 @@ class Forecast:
     response : ndarray, shape (post periods, k)
     grid : ndarray, shape (4, points)
         The working model's posterior: rows of rho, the AR part's share of the variance, sigma in
-        the outcome's units, and mass.
+        the outcome's units, and probability.
     """
 
     cov_factor: Array
@@ -114,9 +114,9 @@ class Forecast:
         """Build one where xi starts with the errors of theta's `head` coefficients, and the trend
         is ``projection.T @ gap``, for a projection of shape (post periods, terms)."""
         mapping = np.vstack([np.eye(head, len(state_cov)), projection.T @ response])
-        own = np.linalg.qr(innovations.cov_factor(projection), mode="r")
+        fresh = np.linalg.qr(innovations.cov_factor(projection), mode="r")
         carried = covariance_root(state_cov) @ mapping.T
-        cov_factor = np.vstack([carried, np.pad(own, ((0, 0), (head, 0)))])
+        cov_factor = np.vstack([carried, np.pad(fresh, ((0, 0), (head, 0)))])
         return Forecast(cov_factor, state_cov, response, innovations, grid)
 
     @cached_property

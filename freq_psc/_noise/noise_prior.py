@@ -3,7 +3,10 @@
 The residual is sigma (u + w). w is white, with variance 1 - s. u is AR(1), with coefficient rho
 and variance s, and over the first post periods its shocks grow to kappa times their size. Drift
 with the effect's own shape leaves no trace in the residuals, so in the estimate's variance those
-shocks count 1 + (unseen - 1) rho times over. benchmarks/noise_choice.py tests what each part earns.
+shocks count 1 + (unseen - 1) rho times over.
+
+The grids and their probabilities are judgements, checked on simulated and real panels:
+benchmarks/noise_choice.py measures the coverage and width with each part taken away.
 """
 
 from dataclasses import dataclass
@@ -14,12 +17,12 @@ import numpy as np
 
 from freq_psc._common.types import Array
 
-Masses = tuple[tuple[float, float], ...]  # (value, relative prior mass)
+DiscretePrior = tuple[tuple[float, float], ...]  # (value, relative probability)
 
 
 @dataclass(frozen=True)
 class NoisePrior:
-    """Independent priors on the noise's parameters, beside a lump on pure white noise.
+    """Independent priors on the noise's parameters, beside a point mass on pure white noise.
 
     Attributes
     ----------
@@ -29,12 +32,12 @@ class NoisePrior:
     """
 
     white: float = 0.5
-    rho: Masses = tuple(
+    rho: DiscretePrior = tuple(
         (value, 1.0) for value in (-0.4, 0.0, 0.3, 0.55, 0.75, 0.87, 0.94, 0.975, 0.99, 0.998)
     )
-    share: Masses = ((0.15, 0.2), (0.4, 0.5), (0.7, 1.0), (0.9, 2.0), (0.99, 3.0))
-    kappa: Masses = ((1.0, 4.0), (2.0, 3.0), (4.0, 2.0), (8.0, 1.0))
-    unseen: Masses = ((1.0, 1.0), (7.0, 1.0))
+    share: DiscretePrior = ((0.15, 0.2), (0.4, 0.5), (0.7, 1.0), (0.9, 2.0), (0.99, 3.0))
+    kappa: DiscretePrior = ((1.0, 4.0), (2.0, 3.0), (4.0, 2.0), (8.0, 1.0))
+    unseen: DiscretePrior = ((1.0, 1.0), (7.0, 1.0))
     ridge: float | None = 1.0
 
     @cached_property

@@ -12,8 +12,8 @@ from scipy.linalg.lapack import dpttrf, dpttrs, dtbtrs
 
 from freq_psc._common.types import Array, IntArray
 
-ONSET_PERIODS = 3
-_BATCH_CELLS = 2_000_000
+ONSET_PERIODS = 3  # a judgement: with a sudden onset, an abrupt effect would pass for a shock
+_BATCH_CELLS = 2_000_000  # 16 MB an array
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +90,9 @@ def projected_covariance(clock: Clock, basis: Array, points: Array) -> Array:
     values, which = np.unique(rho.ravel(), return_inverse=True)
     sides = []
     for decay in clock.decay(values):
-        reach, _ = dtbtrs(np.array([-decay, np.ones(len(decay))]), basis, uplo="U")
-        reach *= np.sqrt(1 - decay**2)[:, None]
-        sides.append([(reach.T * part) @ reach for part in (1 - clock.onset, clock.onset)])
+        filtered, _ = dtbtrs(np.array([-decay, np.ones(len(decay))]), basis, uplo="U")
+        filtered *= np.sqrt(1 - decay**2)[:, None]
+        sides.append([(filtered.T * part) @ filtered for part in (1 - clock.onset, clock.onset)])
     before, after = np.array(sides).transpose(1, 0, 2, 3)
     return share * (before[which] + kappa**2 * after[which]) + (1 - share) * (basis.T @ basis)
 

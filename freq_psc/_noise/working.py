@@ -8,7 +8,7 @@ from freq_psc._noise.forecast import Forecast, Innovations, noise_root
 from freq_psc._noise.noise_prior import WORKING_NOISE
 from freq_psc._noise.persistent import Clock, last_state, restricted_fit
 
-_FEWEST_SPARE = 2  # periods that the restricted likelihood keeps
+_FEWEST_DOF = 2  # of the restricted likelihood: one for the scale, and one for the memory
 
 
 def working_forecast(
@@ -38,8 +38,8 @@ def working_forecast(
     def carried(columns: Array) -> Array:
         decay = Clock(steps[: len(columns)], np.zeros(len(columns))).decay(rho)
         sizes = np.sqrt(persistent[:, None] * (1 - decay**2))
-        own = noise_root(decay, sizes, white, columns)
-        return own if extra_factor is None else np.vstack([own, extra_factor])
+        factor = noise_root(decay, sizes, white, columns)
+        return factor if extra_factor is None else np.vstack([factor, extra_factor])
 
     lags = steps[n_pre - 1] - before.steps
     with_states = persistent[:, None] * (rho[:, None] ** lags @ influence[:n_pre])
@@ -54,12 +54,12 @@ def working_forecast(
 
 
 def _learn(clock: Clock, influence: Array, residuals: Array) -> Array:
-    """Weight the grid by restricted likelihood. Return rows of rho, s, sigma and mass."""
+    """Weight the grid by restricted likelihood. Return rows of rho, s, sigma and probability."""
     points, size = WORKING_NOISE.points, float(rms(residuals))
     basis = span(influence)
-    if basis.shape[1] > len(residuals) - _FEWEST_SPARE:
+    if basis.shape[1] > len(residuals) - _FEWEST_DOF:
         basis = basis[:, :0]
     log_likelihood, variances = restricted_fit(clock, basis, residuals / size, points[:3])
-    log_mass = log_likelihood + points[3]
-    mass = np.exp(log_mass - log_mass.max())
-    return np.array([points[0], points[1], size * np.sqrt(variances), mass / mass.sum()])
+    log_posterior = log_likelihood + points[3]
+    posterior = np.exp(log_posterior - log_posterior.max())
+    return np.array([points[0], points[1], size * np.sqrt(variances), posterior / posterior.sum()])

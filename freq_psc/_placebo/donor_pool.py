@@ -1,17 +1,20 @@
-"""Panels in which controls stand in for the treated unit, which is left out of them."""
+"""The donor pool: which controls serve as placebos, and which may fit each one."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 
 import numpy as np
 
-from freq_psc._common.types import Array, IntArray, Label
+from freq_psc._common.types import Array, BoolArray, IntArray, Label
 from freq_psc._panel.donor_choice import choose_donors
 from freq_psc._panel.panel import Panel
+from freq_psc._placebo.law import typical_change
+from freq_psc._placebo.limits import FEWEST_CONTROLS, MOST_PLACEBOS
 from freq_psc._tables.screening import NEARLY_CONSTANT, copies
 
-MOST_PRETENDED = 50
+_ROUNDING = 1e-13  # of a series' size: a few hundred times the precision of a double
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +24,14 @@ class DonorPool:
     Attributes
     ----------
     values : ndarray, shape (T, units)
-    spare : list of int
+    other_proxies : list of int
         The panel's other proxies, by position: those that end early, and other series.
     """
 
     panel: Panel
     units: tuple[Label, ...]
     values: Array
-    spare: list[int]
+    other_proxies: list[int] = field(default_factory=list)
 
     @staticmethod
     def of(panel: Panel) -> "DonorPool":
@@ -36,12 +39,17 @@ class DonorPool:
         cells = panel._proxy_cells
         usable = [j for j, (_, name) in enumerate(cells) if name == panel.outcome and whole[j]]
         group = panel.group
-        spare = [j for j in sorted({*range(len(cells))} - {*usable}) if cells[j][0] not in group]
+        others = [j for j in sorted({*range(len(cells))} - {*usable}) if cells[j][0] not in group]
         units = (*panel.donors, *(panel.proxies[j] for j in usable))
         values = np.hstack([panel.W, panel.Z[:, usable]])
+        return replace(DonorPool.ordered(panel, units, values), other_proxies=others)
+
+    @staticmethod
+    def ordered(panel: Panel, units: Sequence[Label], values: Array) -> "DonorPool":
+        """Pool these series of shape (T, units), sorted by size so that their order is no input."""
         before = values[: panel.n_pre]
         order = np.lexsort([values[-1], *before[-3:], np.abs(before).mean(axis=0)])
-        return DonorPool(panel, tuple(units[j] for j in order), values[:, order], spare)
+        return DonorPool(panel, tuple(units[j] for j in order), values[:, order])
 
     def distinct(self) -> "DonorPool":
         """Leave out what is constant before the start, or a copy: its error would be none."""
@@ -52,14 +60,14 @@ class DonorPool:
 
     @cached_property
     def weights(self) -> Array:
-        """Each member's weight in a pretended group, as in the real one."""
+        """Each member's weight in a placebo group, as in the real one."""
         return np.array(list(self.panel.group.values()))
 
-    def groups(self, most: int = MOST_PRETENDED) -> IntArray:
+    def groups(self, most: int = MOST_PLACEBOS) -> IntArray:
         """Choose up to `most` groups of the treated group's size, shape (groups, members).
 
         Single units are spread evenly over the range of sizes. Larger groups cut fixed shuffles
-        of the pool into parts, so that every control serves about equally often.
+        of the pool into loadings, so that every control serves about equally often.
         """
         count, size = len(self.units), len(self.weights)
         if size == 1:
@@ -71,19 +79,44 @@ class DonorPool:
         shuffles = [rng.permutation(count)[: each * size] for _ in range(-(-wanted // each))]
         return np.reshape(shuffles, (-1, size))[:wanted]
 
+    def series(self, groups: IntArray) -> Array:
+        """Combine each group as the treated one is, shape (T, groups), or (T,) for one group."""
+        return self.values[:, groups] @ self.weights
+
+    def placebos(self, most: int = MOST_PLACEBOS) -> tuple[IntArray, Array]:
+        """Return the groups whose series vary before the start, and those series.
+
+        Where there are too few of them, single controls stand in, each times the group's weight.
+        """
+        groups = self.groups(most)
+        series = self.series(groups)
+        before = series[: self.panel.n_pre]
+        varying = np.ptp(before, axis=0) > _ROUNDING * np.abs(before).max(axis=0)
+        if varying.sum() >= FEWEST_CONTROLS:
+            return groups[varying], series[:, varying]
+        return np.arange(len(self.units))[:most, None], self.values[:, :most] * self.weights.sum()
+
+    def barred(self, groups: IntArray) -> BoolArray:
+        """Tell which controls may not serve in each group's fit, shape (groups, units)."""
+        barred = np.zeros((len(groups), len(self.units)), dtype=bool)
+        np.put_along_axis(barred, groups, True, axis=1)
+        return barred
+
     def ess_share(self, groups: IntArray) -> float:
-        """Return the share of an independent error that each of these groups' errors counts as.
+        """Return the effective sample size of these groups' errors, as a share of their number.
 
         Groups that share members err alike. With a member's noise in proportion to its changes,
         two errors have a correlation r, and their squares, which show the scale, r squared.
         """
         if len(groups) < 2 or groups.shape[1] == 1:
             return 1.0
-        noise = np.abs(np.diff(self.values[: self.panel.n_pre], axis=0)).mean(axis=0)
-        parts = np.zeros((len(groups), len(self.units)))
-        np.put_along_axis(parts, groups, noise[groups] * self.weights, axis=1)
-        parts /= np.maximum(np.linalg.norm(parts, axis=1, keepdims=True), np.finfo(float).tiny)
-        return len(groups) / max(float(np.sum((parts @ parts.T) ** 2)), len(groups))
+        noise = typical_change(self.values[: self.panel.n_pre])
+        loadings = np.zeros((len(groups), len(self.units)))
+        np.put_along_axis(loadings, groups, noise[groups] * self.weights, axis=1)
+        loadings /= np.maximum(
+            np.linalg.norm(loadings, axis=1, keepdims=True), np.finfo(float).tiny
+        )
+        return len(groups) / max(float(np.sum((loadings @ loadings.T) ** 2)), len(groups))
 
     def label(self, group: IntArray) -> Label:
         members = [self.units[j] for j in group]
@@ -96,25 +129,25 @@ class DonorPool:
         the real panel has no proxies, every other control is a donor.
         """
         panel, members = self.panel, tuple(self.units[j] for j in group)
-        y = self.values[:, group] @ self.weights
+        y = self.series(group)
         rest = np.delete(np.arange(len(self.units)), group)
-        spare = [j for j in self.spare if panel._proxy_cells[j][0] not in members]
+        others = [j for j in self.other_proxies if panel._proxy_cells[j][0] not in members]
         donors, proxies = rest, rest[:0]
         if panel.proxies:
             before = self.values[: panel.n_pre, rest]
-            chosen, _ = choose_donors(y[: panel.n_pre] / self.weights.sum(), before, len(spare))
+            chosen, _ = choose_donors(y[: panel.n_pre] / self.weights.sum(), before, len(others))
             donors, proxies = rest[chosen], np.delete(rest, chosen)
         names = [self.units[j] for j in proxies]
-        cells = [(unit, panel.outcome) for unit in names] + [panel._proxy_cells[j] for j in spare]
+        cells = [(unit, panel.outcome) for unit in names] + [panel._proxy_cells[j] for j in others]
         treated = members if isinstance(panel._roles.treated, tuple) else members[0]
         return replace(
             panel,
             treated=self.label(group),
             donors=tuple(self.units[j] for j in donors),
-            proxies=(*names, *(panel.proxies[j] for j in spare)),
+            proxies=(*names, *(panel.proxies[j] for j in others)),
             y=y,
             W=self.values[:, donors],
-            Z=np.hstack([self.values[:, proxies], panel.Z[:, spare]]),
+            Z=np.hstack([self.values[:, proxies], panel.Z[:, others]]),
             notes=(),
             _roles=replace(panel._roles, treated=treated),
             _proxy_cells=tuple(cells),

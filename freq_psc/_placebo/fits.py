@@ -16,32 +16,35 @@ from freq_psc._model.options import Options
 from freq_psc._panel.panel import Panel
 from freq_psc._placebo.donor_pool import DonorPool
 from freq_psc._placebo.law import typical_change
-from freq_psc._placebo.placebo_errors import PlaceboErrors, Row
+from freq_psc._placebo.placebo_errors import PlaceboError, PlaceboErrors, Row
 
 Store = dict[Hashable, object]
 Value = TypeVar("Value")
 _store: ContextVar[Store | None] = ContextVar("store", default=None)
 
 
-class Fitted(Protocol):
+class PlaceboFit(Protocol):
+    """What `placebo_errors` reads of an `Estimate`."""
+
     def as_placebo(self) -> Row: ...
 
 
 def own_size(panel: Panel) -> float:
+    """Return the treated unit's `typical_change`."""
     return float(typical_change(panel.y[: panel.n_pre]))
 
 
-def placebo_errors(panel: Panel, fit: Callable[[Panel], Fitted]) -> PlaceboErrors:
-    """Fit each pretended unit or group. Those that cannot be fitted are left out."""
+def placebo_errors(panel: Panel, fit: Callable[[Panel], PlaceboFit]) -> PlaceboErrors:
+    """Fit each placebo unit or group. Those that cannot be fitted are left out."""
     pool, rows = DonorPool.of(panel).distinct(), []
     groups = pool.groups()
     with collect_warnings(), np.errstate(all="ignore"):
         for group in progress(groups, "Fitting the controls"):
             try:
-                row = fit(pool.placebo_panel(group)).as_placebo()
+                row = PlaceboError(*fit(pool.placebo_panel(group)).as_placebo())
             except (PanelError, np.linalg.LinAlgError):
                 continue
-            if np.isfinite(row[1]) and 0 < row[2] < np.inf:
+            if np.isfinite(row.att) and 0 < row.att_sd < np.inf:
                 rows.append(row)
     return replace(
         PlaceboErrors.of(rows, panel.n_post, own_size(panel)), ess_share=pool.ess_share(groups)
@@ -86,16 +89,20 @@ def shared(panel: Panel, options: Options, compute: Callable[[], PlaceboErrors])
 def _key(panel: Panel, options: Options) -> Hashable:
     pool = DonorPool.of(panel)
     covariates = panel._covariates_of(pool.units)
-    data = fingerprint(pool.values, panel.Z[:, pool.spare], pool.weights, panel.steps, covariates)
+    data = fingerprint(
+        pool.values, panel.Z[:, pool.other_proxies], pool.weights, panel.steps, covariates
+    )
     settings = tuple(
-        value if isinstance(value, Hashable) and not isinstance(value, tuple) else _Same(value)
+        value
+        if isinstance(value, Hashable) and not isinstance(value, tuple)
+        else _ByIdentity(value)
         for value in vars(options).values()
     )
     return data, pool.units, panel.n_pre, bool(panel.proxies), settings
 
 
-class _Same:
-    """Makes a key of any value, which equals only that of the same object."""
+class _ByIdentity:
+    """A hashable key for any value, equal only to the key of the same object."""
 
     def __init__(self, value: object) -> None:
         self.value = value
@@ -104,4 +111,4 @@ class _Same:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.value is self.value
+        return isinstance(other, _ByIdentity) and other.value is self.value

@@ -1,8 +1,19 @@
 """The law of an estimator's error, learned from the errors that it makes on the controls.
 
-A control's error is ``scale * spread * t``, where `t` is Student's. Its spread is its model
-standard deviation, shrunk toward the multiple of a unit's typical change that is usual among the
-controls. The scale, the degrees of freedom and the shrinkage have priors on grids.
+Placebo j has a model standard deviation s_j and a typical change d_j. Its error is
+
+    e_j = c * s_j^p * (r d_j)^(1 - p) * t_nu,
+
+where t_nu is Student's and r is the median of s_j / d_j. So the power p says how far a unit's own
+s_j is trusted. The scale c, the degrees of freedom nu and p have priors on grids, and the treated
+unit's error has the posterior predictive law.
+
+References
+----------
+Ferman and Pinto (2019), "Inference in differences-in-differences with few treated groups and
+heteroskedasticity", for rescaling the controls' errors before they stand in for the treated
+unit's. Andrews and Mallows (1974), "Scale mixtures of normal distributions", for Student's law as
+such a mixture.
 """
 
 from dataclasses import dataclass
@@ -13,15 +24,23 @@ from scipy.special import gammaln, ndtr, softmax
 
 from freq_psc._common.types import Array
 
+# The grid of log c. Its step is about the posterior sd that 50 placebos leave, and it spans
+# factors from 1/150 to 1,100.
 _STEP = 0.1
 _LOG_SCALES = _STEP * np.arange(-50, 71)
+# The priors are judgements, whose coverage benchmarks/arena.py measures. A model fitted to the pre
+# periods is expected to be a little too sure, within a factor of about 1.5; the t tails let a few
+# placebos overrule that. The other two grids run from very heavy tails to nearly normal ones, and
+# from hardly trusting s_j to trusting it wholly.
 _SCALE_MEDIAN, _SCALE_LOG_SD, _SCALE_DEGREES = 1.1, 0.4, 5
 _DEGREES = np.array([2.0, 3.0, 5.0, 10.0, 30.0])
 _POWERS = np.array([0.1, 0.4, 0.7, 1.0])
 _EXACT = 1e-4  # of a unit's size: such a fit shows rounding, not noise
-_UNLIKE = 4  # in standard deviations of the controls' log sizes
-_LOG_MIXERS = _STEP * np.arange(-15, 41)  # t = exp(mixer) * normal
-_PROBITS = np.linspace(-2.875, 2.875, 24)  # the factors are these quantiles, so the tails end
+_UNLIKE = 4  # standard deviations of the controls' log sizes, a distance that none of them is at
+_LOG_MIXERS = _STEP * np.arange(-15, 41)  # t = exp(mixer) * normal; under 0.1% lies beyond
+# The mixture's components are the factor's quantiles at these normal scores. Ending at the 99.8th
+# percentile gives the law a finite variance.
+_PROBITS = np.linspace(-2.875, 2.875, 24)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +77,12 @@ def typical_change(history: Array) -> Array:
 
 
 def predictive_law(
-    errors: Array, sds: Array, sizes: Array, own_sd: float, own_size: float, ess_share: float = 1.0
+    errors: Array,
+    sds: Array,
+    sizes: Array,
+    treated_sd: float,
+    treated_size: float,
+    ess_share: float = 1.0,
 ) -> ScaleMixture:
     """Return the posterior predictive law of the treated unit's error.
 
@@ -68,46 +92,44 @@ def predictive_law(
         Each control's error when fitted as if treated, the model's standard deviation of that
         error, and the control's `typical_change`. One that has no finite error or no size, or is
         fitted exactly, is left out. With none left, the law is the prior's.
-    own_sd, own_size : float
+    treated_sd, treated_size : float
         The same for the treated unit.
     ess_share : float
-        The share of an independent error that each counts as.
+        The errors' effective sample size over their number.
     """
     usable = np.isfinite(errors + sds + sizes) & (sds > _EXACT * sizes) & (sizes > 0)
     errors, sds, sizes = errors[usable], sds[usable], sizes[usable]
-    log_shares = np.log(sds / sizes)
-    usual = np.median(log_shares) if len(sds) else 0.0
-    own_shifts = np.zeros(len(_POWERS))
-    if len(sds) and own_sd > 0 and own_size > 0:
-        # The controls say nothing of a share beyond their own, or of a unit far unlike them.
-        own = np.clip(np.log(own_sd / own_size), min(log_shares), max(log_shares))
-        own_shifts = (1 - _POWERS) * (usual - own) * _likeness(own_size, sizes)
-    shifts = (1 - _POWERS[:, None]) * (usual - log_shares)
+    log_ratios = np.log(sds / sizes)
+    median = np.median(log_ratios) if len(sds) else 0.0
+    treated_shifts = np.zeros(len(_POWERS))
+    if len(sds) and treated_sd > 0 and treated_size > 0:
+        # The controls say nothing of an s / d outside their range, or of a unit far unlike them.
+        log_ratio = np.clip(np.log(treated_sd / treated_size), min(log_ratios), max(log_ratios))
+        treated_shifts = (1 - _POWERS) * (median - log_ratio) * _similarity(treated_size, sizes)
+    shifts = (1 - _POWERS[:, None]) * (median - log_ratios)
     posterior = _posterior(errors / sds, shifts, ess_share)
 
     # The log factor is the sum of a power's shift, a log scale and a log mixer.
-    mixers = _mixer_masses()
+    mixers = _mixer_probabilities()
     knots = _LOG_SCALES[0] + _LOG_MIXERS[0] + _STEP * np.arange(len(_LOG_SCALES) + len(_LOG_MIXERS))
     edges = knots - _STEP / 2
-    points = np.sort(np.add.outer(own_shifts, edges), axis=None)
-    below = np.zeros(len(points))
-    for shift, by_degrees in zip(own_shifts, posterior, strict=True):
-        masses = sum(np.convolve(a, b) for a, b in zip(by_degrees, mixers, strict=True))
-        below += np.interp(points, edges + shift, np.append(0, np.cumsum(masses)))
-    return ScaleMixture(
-        np.exp(np.interp(ndtr(_PROBITS), below, points)), softmax(-(_PROBITS**2) / 2)
-    )
+    points = np.sort(np.add.outer(treated_shifts, edges), axis=None)
+    cdf = np.zeros(len(points))
+    for shift, by_degrees in zip(treated_shifts, posterior, strict=True):
+        density = sum(np.convolve(a, b) for a, b in zip(by_degrees, mixers, strict=True))
+        cdf += np.interp(points, edges + shift, np.append(0, np.cumsum(density)))
+    return ScaleMixture(np.exp(np.interp(ndtr(_PROBITS), cdf, points)), softmax(-(_PROBITS**2) / 2))
 
 
-def _likeness(own_size: float, sizes: Array) -> float:
+def _similarity(treated_size: float, sizes: Array) -> float:
     """Return nearly one for a size among the controls', and nearly zero for one far from them."""
     logs = np.log(sizes)
-    distance = (np.log(own_size) - logs.mean()) / (_UNLIKE * logs.std() + 1e-6)
+    distance = (np.log(treated_size) - logs.mean()) / (_UNLIKE * logs.std() + 1e-6)
     return float(np.exp(-(distance**4)))
 
 
 def _posterior(ratios: Array, shifts: Array, ess_share: float) -> Array:
-    """Return the masses of shape (powers, degrees, scales), given errors over model sds."""
+    """Return probabilities of shape (powers, degrees, scales), given errors over model sds."""
     squares = (ratios * np.exp(-shifts))[:, None, None] ** 2 * np.exp(-2 * _LOG_SCALES)[:, None]
     degrees = _DEGREES[:, None]
     constant = gammaln((degrees + 1) / 2) - gammaln(degrees / 2) - np.log(degrees) / 2
@@ -121,6 +143,6 @@ def _posterior(ratios: Array, shifts: Array, ess_share: float) -> Array:
     return softmax(ess_share * likelihood + prior)
 
 
-def _mixer_masses() -> Array:
+def _mixer_probabilities() -> Array:
     """Return the law of log sqrt(degrees / chi-square), of shape (degrees, mixers)."""
     return softmax(-_DEGREES[:, None] * (_LOG_MIXERS + np.exp(-2 * _LOG_MIXERS) / 2), axis=1)

@@ -1,20 +1,36 @@
-"""An estimator's errors on controls that were pretended to be treated, and the laws they give."""
+"""An estimator's errors on its placebos, and the predictive laws that they give."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from freq_psc._common.types import Array, Label
 from freq_psc._placebo.law import ScaleMixture, predictive_law
 
-MOST_HORIZONS = 48  # that get a law of their own; those between are interpolated
-Row = tuple[Label, float, float, Array, Array, float]
+# Horizons that get a law of their own; those between are interpolated. A bound on cost: the laws
+# of neighbouring horizons differ little.
+MOST_HORIZONS = 48
+
+
+class PlaceboError(NamedTuple):
+    """One placebo's entries of `PlaceboErrors`."""
+
+    unit: Label
+    att: float
+    att_sd: float
+    path: Array
+    path_sd: Array
+    size: float
+
+
+Row = tuple[Label, float, float, Array, Array, float]  # a `PlaceboError`, or its plain tuple
 
 
 @dataclass(frozen=True, eq=False)
 class PlaceboErrors:
-    """What each pretended unit's fit missed by, and what its own pre periods led one to expect.
+    """What each placebo's fit missed by, and what its own pre periods led one to expect.
 
     Attributes
     ----------
@@ -26,7 +42,7 @@ class PlaceboErrors:
     own_size : float
         Each one's `typical_change`, and the treated unit's.
     ess_share : float
-        The share of an independent error that each counts as: below one for overlapping groups.
+        The errors' effective sample size over their number: below one for overlapping groups.
     """
 
     units: tuple[Label, ...]
@@ -48,17 +64,24 @@ class PlaceboErrors:
         units = tuple(row[0] for row in rows)
         return PlaceboErrors(units, att, att_sd, paths, path_sd, sizes, own_size)
 
-    def att_law(self, own_sd: float) -> ScaleMixture:
-        """Return the law of the average effect's error, given its model standard deviation."""
-        return self._law(self.att, self.att_sd, own_sd)
+    @staticmethod
+    def prior_law() -> ScaleMixture:
+        """Return the law that holds before any placebo is seen."""
+        return PlaceboErrors.of([], 1, 1.0).att_law(1.0)
 
-    def period_factors(self, own_sd: Array) -> Array:
+    def att_law(self, treated_sd: float) -> ScaleMixture:
+        """Return the law of the average effect's error, given its model standard deviation."""
+        return self._law(self.att, self.att_sd, treated_sd)
+
+    def period_factors(self, treated_sd: Array) -> Array:
         """Return the factors of each post period's law, shape (points, post periods)."""
-        periods = np.arange(len(own_sd))
+        periods = np.arange(len(treated_sd))
         knots = np.unique(np.linspace(0, periods[-1], MOST_HORIZONS).round().astype(int))
-        laws = [self._law(self.paths[:, t], self.path_sd[:, t], float(own_sd[t])) for t in knots]
+        laws = [
+            self._law(self.paths[:, t], self.path_sd[:, t], float(treated_sd[t])) for t in knots
+        ]
         by_point = np.log([law.factors for law in laws]).T
         return np.exp([np.interp(periods, knots, point) for point in by_point])
 
-    def _law(self, errors: Array, sds: Array, own_sd: float) -> ScaleMixture:
-        return predictive_law(errors, sds, self.sizes, own_sd, self.own_size, self.ess_share)
+    def _law(self, errors: Array, sds: Array, treated_sd: float) -> ScaleMixture:
+        return predictive_law(errors, sds, self.sizes, treated_sd, self.own_size, self.ess_share)
