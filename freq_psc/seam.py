@@ -9,10 +9,8 @@ from freq_psc._inference.flags import Diagnostics, Flag
 from freq_psc._inference.relative import CROSSES_ZERO, relative_effect, why_undefined
 from freq_psc._inference.sets import ConfidenceSet
 from freq_psc._many.averages import Average, Weights
-from freq_psc._many.many_result import ManyResult, unit_effects
-from freq_psc._many.rollout import NotYetTreated
-from freq_psc._many.starts import Starts
-from freq_psc._many.unit_fits import UnitOptions, fit_panels, split_options, unit_panels
+from freq_psc._many.many_result import ManyResult
+from freq_psc._many.unit_fits import Rollout, UnitOptions
 from freq_psc._methods.estimate import Details, Estimate
 from freq_psc._methods.registry import allowed_methods, applicable, estimate, switch_method
 from freq_psc._model import moments
@@ -99,14 +97,13 @@ __all__ = [
     "ModelOptions",
     "Moments",
     "NoisePrior",
-    "NotYetTreated",
     "Options",
     "Period",
     "PlaceboErrors",
     "Placebos",
     "Ridge",
+    "Rollout",
     "ScaleMixture",
-    "Starts",
     "Table",
     "Trend",
     "UnitOptions",
@@ -127,7 +124,6 @@ __all__ = [
     "estimate_of",
     "find_headers",
     "find_labels",
-    "fit_panels",
     "in_space",
     "in_time",
     "lag_one_correlation",
@@ -150,13 +146,10 @@ __all__ = [
     "restricted_fit",
     "run_placebos",
     "sharing_placebos",
-    "split_options",
     "started_earlier",
     "suited",
     "switch_method",
     "trend_name",
-    "unit_effects",
-    "unit_panels",
     "untreated_mean",
     "why_undefined",
 ]

@@ -68,8 +68,8 @@ def _run(given: Arguments) -> Output:
 
 def _fitted(given: Arguments) -> ManyPosterior:
     table, layout, roles = data.read_long_table(given)
-    own = pick(given, _ROLLOUT | _CORES)
-    return fit_many(table, **layout | own | roles | fit_flags.fit_options(given))
+    rollout = pick(given, _ROLLOUT | _CORES)
+    return fit_many(table, **layout | rollout | roles | fit_flags.fit_options(given))
 
 
 def _opened(given: Arguments) -> ManyPosterior:
@@ -86,15 +86,15 @@ def describe_many(many: ManyPosterior, given: Arguments) -> Output:
     level, many = given["level"], replace(many, **pick(given, ("n_jobs", "progressbar")))
     if "save" in given and many.fits:
         many.save(given["save"])
-    found = ReadOut.of(many, level, **pick(given, _STUDY))
+    readout = ReadOut.of(many, level, **pick(given, _STUDY))
     if "plot" in given:
-        save_figure(found.plot_study(), given["plot"])
+        save_figure(readout.plot_study(), given["plot"])
     if "output" in given:
-        report_many(found, given["output"], given.get("title"))
-    units, average, checks = many.summary(level), found.average, reasons(found)
-    grade = verdict(found, checks)
+        report_many(readout, given["output"], given.get("title"))
+    units, average, checks = many.summary(level), readout.average, reasons(readout)
+    grade = verdict(readout, checks)
     fields = {
-        "finding": finding(found),
+        "finding": finding(readout),
         "verdict": grade.label,
         "checks": [vars(check) for check in checks],
         "att": average.att,
@@ -104,16 +104,16 @@ def describe_many(many: ManyPosterior, given: Arguments) -> Output:
         "relative_effect": average.relative_effect,
         "weights": average.weights,
         "units": units.to_frame().join(many.table["note"]),
-        "event_study": found.study,
+        "event_study": readout.study,
         "failures": many.failures,
         "notes": many.notes,
         "seed": many.seed,
     }
-    study = found.study.drop(columns="se").rename(
+    study = readout.study.drop(columns="se").rename(
         columns=lambda name: name.replace("simultaneous", "band")
     )
     facts = {"Intervals": f"{level_text(level)}; the band holds for all rows at once"}
-    parts: list[str | Summary] = [finding(found), f"Verdict: {grade.label}. {grade.meaning}"]
+    parts: list[str | Summary] = [finding(readout), f"Verdict: {grade.label}. {grade.meaning}"]
     parts += [*(f"- {check.text}" for check in checks), units, Summary("Event study", facts, study)]
     return Output(parts, fields)
 

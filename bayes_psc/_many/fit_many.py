@@ -1,11 +1,12 @@
 """A posterior for each of several treated units."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Unpack, cast
+from typing import Literal, Unpack, cast
 
 import numpy as np
+import pandas as pd
 
 from bayes_psc._fitting import run
 from bayes_psc._fitting.posterior import Posterior, sampled
@@ -16,14 +17,11 @@ from freq_psc._common.errors import warn
 from freq_psc._common.types import Label
 from freq_psc.seam import (
     OPTION_NAMES,
-    NotYetTreated,
     Options,
-    Starts,
+    Period,
+    Rollout,
     Table,
     UnitOptions,
-    fit_panels,
-    split_options,
-    unit_panels,
 )
 
 
@@ -37,10 +35,10 @@ def fit_many(
     unit: Label,
     time: Label | Sequence[Label],
     outcome: Label,
-    starts: Starts | None = None,
+    starts: Mapping[Label, Period | None] | pd.Series | str | None = None,
     treatment: Label = None,
     n_post: int | None = None,
-    not_yet_treated: NotYetTreated = "auto",
+    not_yet_treated: bool | Literal["auto"] = "auto",
     n_jobs: int | None = None,
     progressbar: bool = True,
     **options: Unpack[ManyFitOptions],
@@ -88,19 +86,17 @@ def fit_many(
     >>> list(many.fits), many.average().att < 0
     (['California'], True)
     """
-    roles, given = split_options(options, run.SETTING_NAMES + OPTION_NAMES)
+    roles, given = Rollout.split_options(options, run.SETTING_NAMES + OPTION_NAMES)
     model, settings = run.from_defaults(cast(run.FitOptions, given))
-    units = unit_panels(
+    rollout = Rollout.read(
         table, unit, time, outcome, starts, treatment, n_post, not_yet_treated, roles
     )
     fitters = {}
-    for label in units.plans:
+    for label in rollout.plans:
         seed = np.random.default_rng([settings.seed, *str(label).encode()]).integers(2**32)
-        own = replace(settings, seed=int(seed))
-        fitters[label] = partial(_fit_unit, model, own, "sampler" not in given)
-    return ManyPosterior(
-        **vars(fit_panels(units, fitters, n_jobs, progressbar)), seed=settings.seed
-    )
+        seeded = replace(settings, seed=int(seed))
+        fitters[label] = partial(_fit_unit, model, seeded, "sampler" not in given)
+    return ManyPosterior(**vars(rollout.fit(fitters, n_jobs, progressbar)), seed=settings.seed)
 
 
 def _fit_unit(options: Options, settings: Settings, fastest: bool, panel: Panel) -> Posterior:

@@ -18,7 +18,7 @@ from freq_psc import ConvergenceWarning, PanelError
 from freq_psc._common.errors import warn
 from freq_psc._common.types import Array
 from freq_psc._display.summary import Summary, Tabular
-from freq_psc.seam import ManyResult, unit_effects
+from freq_psc.seam import ManyResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,8 +78,8 @@ class Hierarchical(Tabular):
         """Draw each unit's own and shrunken effect under the common mean. Return the axes."""
         from freq_psc._display import plots
 
-        own = self._many.table.rename(columns={"att": "mean"})
-        tables = {"Own fit": own, "Partly pooled": self.units().reindex(own.index)}
+        unpooled = self._many.table.rename(columns={"att": "mean"})
+        tables = {"Own fit": unpooled, "Partly pooled": self.units().reindex(unpooled.index)}
         return plots.pooled_plot(ax, tables, {"Common mean": self})
 
     def __getstate__(self) -> dict[str, object]:
@@ -149,7 +149,7 @@ def pool(
         raise PanelError(f"pool needs a positive tau_scale, not {tau_scale!r}.")
     settings = Settings("hc", Priors(), sampler, draws, chains, tune, target_accept, as_seed(seed))
     settings.check_size(len(many.fits))
-    effects = unit_effects(many).to_numpy()
+    effects = many.unit_effects().to_numpy()
     hierarchy = Hierarchy(list(many.fits), effects, _shrunk(many), tau_scale)
     drawn, stats = hierarchy.sample(settings, progressbar)
     for problem in convergence_problems(drawn[..., :2], NAMES, stats):

@@ -115,6 +115,6 @@ class Hierarchy:
     def _unit_effects(self, att: Array, tau: Array, rng: np.random.Generator) -> Array:
         """Given att and tau, the units' effects are normal and independent in the eigenbasis."""
         (values, vectors), mean, between = self._eigen, att[..., None], tau[..., None] ** 2
-        trust = between / (between + values)
-        noise = np.sqrt(trust * values) * rng.standard_normal(trust.shape)
-        return mean + (trust * ((self.estimates - mean) @ vectors) + noise) @ vectors.T
+        reliability = between / (between + values)
+        noise = np.sqrt(reliability * values) * rng.standard_normal(reliability.shape)
+        return mean + (reliability * ((self.estimates - mean) @ vectors) + noise) @ vectors.T

@@ -73,45 +73,45 @@ class ReadOut:
         return next(iter(self.many.fits.values())).panel
 
 
-def report_many(found: ReadOut, path: str | PathLike[str], title: str | None = None) -> Path:
+def report_many(readout: ReadOut, path: str | PathLike[str], title: str | None = None) -> Path:
     """Write the page, and return its path."""
     check_destination(path)
-    many, checks = found.many, reasons(found)
-    treated = counted(len(found.shares), "treated unit")
+    many, checks = readout.many, reasons(readout)
+    treated = counted(len(readout.shares), "treated unit")
     top = FirstScreen(
-        title or f"The effect on {outcome_name(found.panel)} in {treated}",
-        _subtitle(found),
-        finding(found),
-        verdict(found, checks),
-        _key_numbers(found),
+        title or f"The effect on {outcome_name(readout.panel)} in {treated}",
+        _subtitle(readout),
+        finding(readout),
+        verdict(readout, checks),
+        _key_numbers(readout),
     )
-    summary, first = many.summary(found.level), next(iter(many.fits.values()))
+    summary, first = many.summary(readout.level), next(iter(many.fits.values()))
     units = summary.to_frame().drop(columns="se").loc[list(many.fits)]
     units.insert(1, "periods", [post.panel.n_post for post in many.fits.values()])
-    units["share"] = found.average.weights
+    units["share"] = readout.average.weights
     shared = {name: first._record.facts[name] for name in ("Model", "Priors")}
     return write_page(
         "many.html",
         path,
         top,
-        found.level,
-        found=found,
+        readout.level,
+        readout=readout,
         checks=checks,
         units=units,
-        forest=partial(_forest, found, units),
+        forest=partial(_forest, readout, units),
         notes=summary.notes,
         facts=shared | {"Seed": str(many.seed)},
         versions=first._record.versions,
     )
 
 
-def finding(found: ReadOut) -> str:
+def finding(readout: ReadOut) -> str:
     """Say how large the mean effect was, and whether it can be told from nothing."""
-    effect, relative = found.effect, found.average.relative_effect
-    outcome = outcome_name(found.panel)
-    weighted = "" if found.shares.nunique() == 1 else ", with their weights"
-    where = f"In {counted(len(found.shares), 'treated unit')}{weighted}"
-    interval = f"{level_text(found.level)} interval"
+    effect, relative = readout.effect, readout.average.relative_effect
+    outcome = outcome_name(readout.panel)
+    weighted = "" if readout.shares.nunique() == 1 else ", with their weights"
+    where = f"In {counted(len(readout.shares), 'treated unit')}{weighted}"
+    interval = f"{level_text(readout.level)} interval"
     if not effect.sign:
         return (
             f"{where}, the data show no clear effect on {outcome}. The estimate is "
@@ -125,13 +125,13 @@ def finding(found: ReadOut) -> str:
     )
 
 
-def reasons(found: ReadOut) -> list[Reason]:
+def reasons(readout: ReadOut) -> list[Reason]:
     """Return what each check says of the finding, the worst first."""
-    checks = [_before_the_start(found), *_without_the_largest(found), *_units(found)]
+    checks = [_before_the_start(readout), *_without_the_largest(readout), *_units(readout)]
     return sorted(checks, key=lambda reason: TONES.index(reason.tone))
 
 
-def verdict(found: ReadOut, checks: list[Reason]) -> Verdict:
+def verdict(readout: ReadOut, checks: list[Reason]) -> Verdict:
     """Let the worst check decide."""
     grades: dict[tuple[bool, Tone], tuple[Tone, str, str]] = {
         (True, "fail"): ("fail", "fragile", "Do not rely on this result alone."),
@@ -141,28 +141,32 @@ def verdict(found: ReadOut, checks: list[Reason]) -> Verdict:
         (False, "caution"): ("caution", "no clear effect", "That is no proof of none."),
         (False, "pass"): ("info", "no clear effect", "That is no proof that there was none."),
     }
-    return Verdict(*grades[bool(found.effect.sign), checks[0].tone], tuple(checks[:_MOST_REASONS]))
+    return Verdict(
+        *grades[bool(readout.effect.sign), checks[0].tone], tuple(checks[:_MOST_REASONS])
+    )
 
 
-def _before_the_start(found: ReadOut) -> Reason:
-    held = found.study[found.study.index < 0]
+def _before_the_start(readout: ReadOut) -> Reason:
+    held = readout.study[readout.study.index < 0]
     if held.empty:
         return Reason("caution", "The comparison was not tested on periods before the start.")
-    span = f"the {counted(len(held), period_name(found.panel.time))} before the start"
+    span = f"the {counted(len(held), period_name(readout.panel.time))} before the start"
     if ((held["simultaneous_lower"] > 0) | (held["simultaneous_upper"] < 0)).any():
         return Reason("fail", f"In {span}, the units already departed from their comparisons.")
     return Reason("pass", f"A trial run on {span} finds no clear effect, as it should.")
 
 
-def _without_the_largest(found: ReadOut) -> Iterator[Reason]:
-    """Leave out the unit that pulls the mean farthest from zero."""
-    shares, sign = found.shares, found.effect.sign
+def _without_the_largest(readout: ReadOut) -> Iterator[Reason]:
+    """Leave out the unit that moves the mean farthest from zero."""
+    shares, sign = readout.shares, readout.effect.sign
     if not sign or len(shares) < 2:
         return
-    effects = found.many.table.loc[shares.index, "att"]
-    unit = (sign * (effects - found.average.att) * shares / (1 - shares)).idxmax()
-    rest = found.many.average(found.average.weights.where(found.average.weights.index != unit, 0))
-    effect = Rounded(rest.att, *rest.interval(found.level))
+    effects = readout.many.table.loc[shares.index, "att"]
+    unit = (sign * (effects - readout.average.att) * shares / (1 - shares)).idxmax()
+    rest = readout.many.average(
+        readout.average.weights.where(readout.average.weights.index != unit, 0)
+    )
+    effect = Rounded(rest.att, *rest.interval(readout.level))
     opening = f"Without {unit}, which raises its size most, the mean effect is {effect.estimate}"
     if effect.sign == sign:
         yield Reason("pass", f"{opening}, and still clear.")
@@ -170,8 +174,8 @@ def _without_the_largest(found: ReadOut) -> Iterator[Reason]:
         yield Reason("caution", f"{opening}, and no longer clear.")
 
 
-def _units(found: ReadOut) -> Iterator[Reason]:
-    many, shares = found.many, found.shares
+def _units(readout: ReadOut) -> Iterator[Reason]:
+    many, shares = readout.many, readout.shares
     if many.failures:
         left = f"{len(many.failures):,} of the {len(many.table):,} treated units"
         yield Reason("caution", f"The mean leaves out {left}, for which there is no estimate.")
@@ -184,34 +188,34 @@ def _units(found: ReadOut) -> Iterator[Reason]:
         yield Reason(tone, f"The routine checks of the fit raised a warning for {some}.")
 
 
-def _subtitle(found: ReadOut) -> str:
-    panels = [found.many.fits[unit].panel for unit in found.shares.index]
+def _subtitle(readout: ReadOut) -> str:
+    panels = [readout.many.fits[unit].panel for unit in readout.shares.index]
     first, last = (period_text(end(panel.start for panel in panels)) for end in (min, max))
     starts = f"Starting in {first}" if first == last else f"Starts from {first} to {last}"
-    longest = counted(max(panel.n_post for panel in panels), period_name(found.panel.time))
+    longest = counted(max(panel.n_post for panel in panels), period_name(readout.panel.time))
     return f"{starts} · followed for up to {longest}"
 
 
-def _key_numbers(found: ReadOut) -> tuple[KeyNumber, ...]:
-    effect, relative = replace(found.effect, signed=True), found.average.relative_effect
-    interval = f"{level_text(found.level)} interval: {effect.interval}"
+def _key_numbers(readout: ReadOut) -> tuple[KeyNumber, ...]:
+    effect, relative = replace(readout.effect, signed=True), readout.average.relative_effect
+    interval = f"{level_text(readout.level)} interval: {effect.interval}"
     numbers = [KeyNumber("Mean effect", effect.estimate, interval)]
     if not math.isnan(relative):
         share = percent(relative, signed=True)
         numbers.append(KeyNumber("Against the expected level", share, "without the intervention"))
-    effects = found.many.table.loc[found.shares.index, "att"]
+    effects = readout.many.table.loc[readout.shares.index, "att"]
     agreeing = f"{(effects * effect.mean > 0).sum():,} of {len(effects):,}"
     direction = "an increase" if effect.mean > 0 else "a decrease"
     return (*numbers, KeyNumber(f"Units with {direction}", agreeing, "by their own estimates"))
 
 
-def _forest(found: ReadOut, units: pd.DataFrame) -> "Axes":
+def _forest(readout: ReadOut, units: pd.DataFrame) -> "Axes":
     from freq_psc._display import plots
 
-    effect, columns = found.effect, ["mean", "lower", "upper"]
+    effect, columns = readout.effect, ["mean", "lower", "upper"]
     top = pd.DataFrame([[effect.mean, effect.lower, effect.upper]], ["Mean"], columns)
     table = pd.concat([top, units.rename(columns={"att": "mean"})[columns]])
     ax = plots.row_axes(None, len(table))
-    plots.forest_plot(ax, {"": table}, f"Average effect, {level_text(found.level)} intervals")
+    plots.forest_plot(ax, {"": table}, f"Average effect, {level_text(readout.level)} intervals")
     plots.highlight_rows(ax, top, [0])
     return ax

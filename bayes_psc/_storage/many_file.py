@@ -24,9 +24,9 @@ def write_units(
     text = json.dumps({name: encode(part) for name, part in shared.items()})
     groups, size = {"units": xr.Dataset(attrs={"specification": text})}, 0
     for k, record in enumerate(records):
-        own = netcdf.contents(record)
-        groups |= {f"units/{k}/{name}": group for name, group in own.items()}
-        size += sum(group.nbytes for group in own.values())
+        unit = netcdf.contents(record)
+        groups |= {f"units/{k}/{name}": group for name, group in unit.items()}
+        size += sum(group.nbytes for group in unit.values())
         if size > netcdf.MAX_BYTES:
             raise PanelError(
                 f"The draws of the first {k + 1:,} units pass the limit of {netcdf.MAX_BYTES:,} "

@@ -18,7 +18,7 @@ from freq_psc._many.sharing import run_sharing
 from freq_psc._many.unit_errors import (
     MOST_PERIODS,
     Gaps,
-    Reported,
+    UnitEstimate,
     average_gap,
     earlier_gaps,
     later_gaps,
@@ -64,10 +64,10 @@ class Average(Tabular):
         row = [self.att, self.att_se, *self.interval()]
         table = pd.DataFrame([row], ["att"], ["estimate", "se", "lower", "upper"])
         shares = self.weights[self.weights > 0]
-        spread = (
+        weights = (
             "equal" if np.ptp(shares) == 0 else f"from {shares.min():.1%} to {shares.max():.1%}"
         )
-        facts = {"Units": str(len(shares)), "Weights": spread, "Interval": "95%"}
+        facts = {"Units": str(len(shares)), "Weights": weights, "Interval": "95%"}
         return Summary("The treated units' mean effect", facts, table)
 
 
@@ -101,10 +101,10 @@ def unit_weights(
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """The fitted units, with the parts of their errors that have been worked out so far."""
+class Aggregator:
+    """Averages the fitted units under any weights. Each unit's gaps are computed once."""
 
-    units: dict[Label, Reported]
+    units: dict[Label, UnitEstimate]
     n_jobs: int | None
     progressbar: bool
     _done: dict[tuple[str, int], list[Gaps | None]] = field(default_factory=dict)
@@ -112,8 +112,8 @@ class Evidence:
     def average(self, shares: pd.Series) -> Average:
         tasks = [partial(average_gap, unit) for unit in self.units.values()]
         parts = self._run("Averages", 0, tasks)
-        found = self._combine([parts], shares)
-        return Average(shares, self._relative(float(found.means[0]), shares), found)
+        combined = self._combine([parts], shares)
+        return Average(shares, self._relative(float(combined.means[0]), shares), combined)
 
     def _relative(self, att: float, shares: pd.Series) -> float:
         paths = []
@@ -142,19 +142,19 @@ class Evidence:
         if before:
             earlier = [partial(earlier_gaps, one.panel, one.options, before) for one in estimates]
             sides.append(self._run("Backdated fits", before, earlier, needed=False))
-        found = self._combine(sides, shares)
-        half = found.half_widths(level)
-        wide = half * found.widening(level)
+        combined = self._combine(sides, shares)
+        half = combined.half_widths(level)
+        wide = half * combined.simultaneous_factor(level)
         columns = {
-            "mean": found.means,
-            "se": found.sd,
-            "lower": found.means - half,
-            "upper": found.means + half,
-            "simultaneous_lower": found.means - wide,
-            "simultaneous_upper": found.means + wide,
-            "n_units": found.counts,
+            "mean": combined.means,
+            "se": combined.sd,
+            "lower": combined.means - half,
+            "upper": combined.means + half,
+            "simultaneous_lower": combined.means - wide,
+            "simultaneous_upper": combined.means + wide,
+            "n_units": combined.counts,
         }
-        return WholeTable(columns, pd.Index(found.points, name="since_start"))
+        return WholeTable(columns, pd.Index(combined.points, name="since_start"))
 
     def _combine(self, sides: Sequence[Sequence[Gaps | None]], shares: pd.Series) -> Combined:
         entries = [
@@ -166,7 +166,7 @@ class Evidence:
         if not entries:
             raise PanelError("No unit has a period in that range. Raise after=.")
         parts, weights = zip(*entries, strict=True)
-        return combine(parts, np.array(weights), dependence.correlations([p.trace for p in parts]))
+        return combine(parts, np.array(weights), dependence.correlations([p.noise for p in parts]))
 
     def _run(
         self,

@@ -11,22 +11,22 @@ from freq_psc._many.unit_errors import Gaps
 from freq_psc._placebo.law import ScaleMixture, predictive_law
 
 BLOCK_CELLS = 2_000_000  # periods x fits x points, held at a time
-SHARED_DOUBT = 0.8  # the share of a log factor's variance that all units have in common
+COMMON_SCALE_SHARE = 0.8  # the share of a log factor's variance that all units have in common
 _DRAWS = 4000
 _NONE = np.zeros(0)
-MASSES = predictive_law(_NONE, _NONE, _NONE, 1.0, 1.0).probabilities
+PROBABILITIES = predictive_law(_NONE, _NONE, _NONE, 1.0, 1.0).probabilities
 
 
 @dataclass(frozen=True, eq=False)
 class Combined:
-    """Weighted means whose errors are normal, given one rung of their scales.
+    """Weighted means whose errors are normal, given the component of a scale mixture.
 
     Attributes
     ----------
     points, means, counts : ndarray, shape (points,)
         `counts` are the units behind each mean.
-    scales : ndarray, shape (rungs, points)
-        The standard deviations. The rungs have the probabilities `MASSES`.
+    scales : ndarray, shape (components, points)
+        The standard deviations. The components have the probabilities `PROBABILITIES`.
     correlation : ndarray, shape (points, points)
     """
 
@@ -38,14 +38,14 @@ class Combined:
 
     @property
     def sd(self) -> Array:
-        return np.sqrt(MASSES @ self.scales**2)
+        return np.sqrt(PROBABILITIES @ self.scales**2)
 
     def half_widths(self, level: float) -> Array:
         """Return half of each point's own central interval."""
-        laws = [ScaleMixture(scales / scales[-1], MASSES) for scales in self.scales.T]
+        laws = [ScaleMixture(scales / scales[-1], PROBABILITIES) for scales in self.scales.T]
         return self.scales[-1] * [law.half_width(level) for law in laws]
 
-    def widening(self, level: float) -> float:
+    def simultaneous_factor(self, level: float) -> float:
         """Return what to multiply the half widths by, so that they all hold at once."""
         count = len(self.points)
         if count == 1:
@@ -58,7 +58,7 @@ class Combined:
         largest = np.array([(errors * ratio).max(axis=1) for ratio in ratios])
 
         def shortfall(bound: float) -> float:
-            return float(MASSES @ (largest <= bound).mean(axis=1)) - level
+            return float(PROBABILITIES @ (largest <= bound).mean(axis=1)) - level
 
         top = float(largest.max())
         return top if shortfall(top) <= 0 else max(1.0, float(brentq(shortfall, 0, top)))
@@ -75,7 +75,7 @@ def combine(gaps: Sequence[Gaps], weights: Array, correlations: Sequence[Array])
         One for each fit. Those of one unit's real and backdated fits have different points.
     weights : ndarray, shape (fits,)
     correlations : sequence of ndarray, shape (fits, fits)
-        Of the fits' surprises within one period.
+        Of the fits' innovations within one period.
     """
     points = np.unique(np.concatenate([part.points for part in gaps]))
     places = [np.searchsorted(points, part.points) for part in gaps]
@@ -84,31 +84,31 @@ def combine(gaps: Sequence[Gaps], weights: Array, correlations: Sequence[Array])
         shares[fit, place] = weights[fit]
     shares /= shares.sum(axis=0)
 
-    means, own = np.zeros(len(points)), np.zeros(shares.shape)
-    ladders = np.zeros((len(weights), len(MASSES), len(points)))
+    means, sizes = np.zeros(len(points)), np.zeros(shares.shape)
+    log_factors = np.zeros((len(weights), len(PROBABILITIES), len(points)))
     for fit, (part, place) in enumerate(zip(gaps, places, strict=True)):
-        size = np.sqrt(MASSES @ part.factors**2)
+        size = np.sqrt(PROBABILITIES @ part.factors**2)
         means[place] += shares[fit, place] * part.values
-        own[fit, place] = shares[fit, place] * size
-        ladders[fit][:, place] = np.log(part.factors / size)
+        sizes[fit, place] = shares[fit, place] * size
+        log_factors[fit][:, place] = np.log(part.factors / size)
 
     covariances = np.zeros((len(correlations), len(points), len(points)))
     by_fit = np.zeros(shares.shape)
-    for block in _by_period(gaps, places, own):
+    for block in _by_period(gaps, places, sizes):
         flat = block.reshape(-1, len(points))
         covariances += [flat.T @ (matrix @ block).reshape(flat.shape) for matrix in correlations]
         by_fit += np.sum(block**2, axis=0)
     variances = np.max([np.diag(covariance) for covariance in covariances], axis=0)
     total = np.sum(covariances, axis=0)
-    sizes = np.sqrt(np.maximum(np.diag(total), variances))
-    correlation = total / np.outer(sizes, sizes)
+    sds = np.sqrt(np.maximum(np.diag(total), variances))
+    correlation = total / np.outer(sds, sds)
     np.fill_diagonal(correlation, 1.0)
-    scales = np.sqrt(variances) * _ladder(ladders, by_fit)
+    scales = np.sqrt(variances) * _sum_factors(log_factors, by_fit)
     return Combined(points, means, (shares > 0).sum(axis=0), scales, correlation)
 
 
 def _by_period(gaps: Sequence[Gaps], places: Sequence[IntArray], sizes: Array) -> Iterator[Array]:
-    """Yield each surprise's part in each mean, in blocks of shape (periods, fits, points).
+    """Yield each innovation's part in each mean, in blocks of shape (periods, fits, points).
 
     `sizes`, of shape (fits, points), multiplies the fits' own loadings.
     """
@@ -123,13 +123,13 @@ def _by_period(gaps: Sequence[Gaps], places: Sequence[IntArray], sizes: Array) -
         yield block * sizes
 
 
-def _ladder(ladders: Array, variances: Array) -> Array:
-    """Return the sum's factors, with a mean square of one. Shape (rungs, points).
+def _sum_factors(log_factors: Array, variances: Array) -> Array:
+    """Return the sum's factors, with a mean square of one. Shape (components, points).
 
-    Part of each unit's doubt about its scale is its own, and averages out. So the sum's tails are
+    Part of the uncertainty in each unit's scale is its own, and averages out. The sum's tails are
     lighter than one unit's, unless one unit makes up most of the variance.
     """
     shares = variances / variances.sum(axis=0)
-    left = np.sqrt(SHARED_DOUBT + (1 - SHARED_DOUBT) * np.sum(shares**2, axis=0))
-    factors = np.exp(left * np.einsum("urp,up->rp", ladders, shares))
-    return factors / np.sqrt(MASSES @ factors**2)
+    left = np.sqrt(COMMON_SCALE_SHARE + (1 - COMMON_SCALE_SHARE) * np.sum(shares**2, axis=0))
+    factors = np.exp(left * np.einsum("urp,up->rp", log_factors, shares))
+    return factors / np.sqrt(PROBABILITIES @ factors**2)

@@ -1,4 +1,4 @@
-"""How the treated units' surprises correlate within a period. There are two accounts of it."""
+"""How the treated units' innovations correlate within a period. It is estimated in two ways."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ _FEWEST_COMMON = 3  # pre periods that two units' residuals need to share
 
 
 @dataclass(frozen=True, eq=False)
-class Trace:
+class NoiseSources:
     """What one fit's pre periods show of where its noise comes from.
 
     Attributes
@@ -21,17 +21,17 @@ class Trace:
     units, loadings
         The treated unit and its donors, and each one's part in the gap's noise. A series' noise is
         taken to be in proportion to its changes. The loadings have a norm of one.
-    rows, surprises : ndarray, shape (pre periods - 1,)
+    rows, innovations : ndarray, shape (pre periods - 1,)
         The residuals, whitened as AR(1), and their rows in the data.
     """
 
     units: tuple[Label, ...]
     loadings: Array
     rows: IntArray
-    surprises: Array
+    innovations: Array
 
     @staticmethod
-    def of(estimate: Estimate) -> "Trace":
+    def of(estimate: Estimate) -> "NoiseSources":
         panel = estimate.panel
         series = np.column_stack([panel.y, panel.W])[: panel.n_pre]
         sizes = np.diff(series, axis=0).std(axis=0)
@@ -41,45 +41,47 @@ class Trace:
         loadings = np.append(1, -weights) * sizes
         residuals = estimate.residuals[: panel.n_pre]
         residuals = residuals / (np.linalg.norm(residuals) or 1.0)
-        memory = max(float(residuals[1:] @ residuals[:-1]), 0)
-        return Trace(
+        rho = max(float(residuals[1:] @ residuals[:-1]), 0)
+        return NoiseSources(
             (panel.treated, *panel.donors),
             loadings / (np.linalg.norm(loadings) or 1.0),
             panel._window.rows[1 : panel.n_pre],
-            residuals[1:] - memory * residuals[:-1],
+            residuals[1:] - rho * residuals[:-1],
         )
 
 
-def correlations(traces: Sequence[Trace]) -> tuple[Array, ...]:
-    """Return the residuals' account, and the other scaled down to a floor. Shapes (fits, fits).
+def correlations(fits: Sequence[NoiseSources]) -> tuple[Array, ...]:
+    """Return the residuals' correlation, and a floor from shared controls. Shapes (fits, fits).
 
     The first is right on average, but a few periods can put a sum's variance near zero.
     """
-    observed, implied = _from_residuals(traces), _through_controls(traces)
+    observed, implied = _from_residuals(fits), _through_controls(fits)
     for matrix in (observed, implied):
         np.fill_diagonal(matrix, 1.0)
     return observed, _FLOOR * implied
 
 
-def _through_controls(traces: Sequence[Trace]) -> Array:
+def _through_controls(fits: Sequence[NoiseSources]) -> Array:
     """Shared controls alone. This has little sampling error."""
-    units = dict.fromkeys(unit for trace in traces for unit in trace.units)
+    units = dict.fromkeys(unit for fit in fits for unit in fit.units)
     places = {unit: j for j, unit in enumerate(units)}
-    loadings = np.zeros((len(traces), len(places)))
-    for row, trace in zip(loadings, traces, strict=True):
-        row[[places[unit] for unit in trace.units]] = trace.loadings
+    loadings = np.zeros((len(fits), len(places)))
+    for row, fit in zip(loadings, fits, strict=True):
+        row[[places[unit] for unit in fit.units]] = fit.loadings
     return loadings @ loadings.T
 
 
-def _from_residuals(traces: Sequence[Trace]) -> Array:
+def _from_residuals(fits: Sequence[NoiseSources]) -> Array:
     """Also any shock that strikes the treated units and not their controls.
 
     Each pair uses the periods that it shares, so the matrix need not be positive definite.
     """
-    shape = (1 + max(trace.rows[-1] for trace in traces), len(traces))
-    surprises, seen = np.zeros(shape), np.zeros(shape)
-    for j, trace in enumerate(traces):
-        surprises[trace.rows, j], seen[trace.rows, j] = trace.surprises, 1
-    squares = surprises.T**2 @ seen
+    shape = (1 + max(fit.rows[-1] for fit in fits), len(fits))
+    innovations, seen = np.zeros(shape), np.zeros(shape)
+    for j, fit in enumerate(fits):
+        innovations[fit.rows, j], seen[fit.rows, j] = fit.innovations, 1
+    squares = innovations.T**2 @ seen
     usable = (seen.T @ seen >= _FEWEST_COMMON) & (squares * squares.T > 0)
-    return usable * (surprises.T @ surprises) / np.sqrt(np.where(usable, squares * squares.T, 1))
+    return (
+        usable * (innovations.T @ innovations) / np.sqrt(np.where(usable, squares * squares.T, 1))
+    )

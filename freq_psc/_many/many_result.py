@@ -12,9 +12,9 @@ from freq_psc._common.errors import PanelError, check_choice, check_count, check
 from freq_psc._common.types import Label
 from freq_psc._display.rounding import level_text
 from freq_psc._display.summary import Summary, Tabular
-from freq_psc._many.averages import Average, Evidence, Weights, unit_weights
+from freq_psc._many.averages import Aggregator, Average, Weights, unit_weights
 from freq_psc._many.pooling import Pooled, effect_correlation, pool
-from freq_psc._many.unit_errors import Reported
+from freq_psc._many.unit_errors import UnitEstimate
 from freq_psc._panel.panel import Panel
 from freq_psc._results.gmm_result import GMMResult, estimate_of
 
@@ -39,11 +39,11 @@ class UnitFit(Protocol):
     def interval(self, level: float = ...) -> tuple[float, float]: ...
 
 
-Fit = TypeVar("Fit", bound=UnitFit)
+FitT = TypeVar("FitT", bound=UnitFit)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ManyResult(Tabular, Generic[Fit]):
+class ManyResult(Tabular, Generic[FitT]):
     """A fit for each treated unit.
 
     Attributes
@@ -63,7 +63,7 @@ class ManyResult(Tabular, Generic[Fit]):
         As `fit_many` had them. `average` and `event_study` run with the same.
     """
 
-    fits: dict[Label, Fit]
+    fits: dict[Label, FitT]
     failures: dict[Label, str]
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
@@ -88,7 +88,7 @@ class ManyResult(Tabular, Generic[Fit]):
         Average
             With `att`, `att_se`, `interval()`, `relative_effect` and `weights`.
         """
-        return self._evidence.average(self._shares(weights))
+        return self._aggregator.average(self._shares(weights))
 
     def event_study(
         self,
@@ -126,7 +126,7 @@ class ManyResult(Tabular, Generic[Fit]):
             if value is not None:
                 check_count(name, value, least)
         shares = self._shares(weights)
-        return self._evidence.event_study(shares, level, before, after)
+        return self._aggregator.event_study(shares, level, before, after)
 
     def plot_event_study(
         self,
@@ -154,10 +154,16 @@ class ManyResult(Tabular, Generic[Fit]):
         correlation = effect_correlation([_gmm(one) for one in self.fits.values()])
         return pd.DataFrame(correlation * np.outer(errors, errors), errors.index, errors.index)
 
+    def unit_effects(self) -> pd.Series:
+        """Return the fitted units' effects, to be pooled. There must be at least two."""
+        if len(self.fits) < 2:
+            raise PanelError(f"Pooling needs two fitted units, and there are {len(self.fits)}.")
+        return self.table.loc[list(self.fits), "att"]
+
     def pool(self, method: Pooling = "random_effects") -> Pooled:
         """Pool by the `method` "inverse_variance" (one common effect) or "random_effects"."""
         check_choice("method", method, ("random_effects", "inverse_variance"))
-        return pool(unit_effects(self), self.vcov.to_numpy(), method)
+        return pool(self.unit_effects(), self.vcov.to_numpy(), method)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw a forest plot of the units and both pooled effects on `ax`, and return it."""
@@ -195,9 +201,9 @@ class ManyResult(Tabular, Generic[Fit]):
         return unit_weights(weights, list(self.fits), list(self.table.index), self.columns)
 
     @cached_property
-    def _evidence(self) -> Evidence:
-        units = {unit: _reported(one) for unit, one in self.fits.items()}
-        return Evidence(units, self.n_jobs, self.progressbar)
+    def _aggregator(self) -> Aggregator:
+        units = {unit: _unit_estimate(one) for unit, one in self.fits.items()}
+        return Aggregator(units, self.n_jobs, self.progressbar)
 
 
 def _gathered(messages: Mapping[Label, str], opening: str) -> list[str]:
@@ -216,13 +222,6 @@ def _gmm(fit: UnitFit) -> GMMResult:
     return cast(GMMResult, getattr(fit, "gmm", fit))
 
 
-def _reported(fit: UnitFit) -> Reported:
+def _unit_estimate(fit: UnitFit) -> UnitEstimate:
     half = None if isinstance(fit, GMMResult) else float(np.ptp(fit.interval(0.95))) / 2
-    return Reported(estimate_of(_gmm(fit)), fit.att, fit.trend.to_numpy(), half)
-
-
-def unit_effects(many: ManyResult[Fit]) -> pd.Series:
-    """Return the fitted units' effects, to be pooled."""
-    if len(many.fits) < 2:
-        raise PanelError(f"Pooling needs two fitted units, and there are {len(many.fits)}.")
-    return many.table.loc[list(many.fits), "att"]
+    return UnitEstimate(estimate_of(_gmm(fit)), fit.att, fit.trend.to_numpy(), half)

@@ -16,6 +16,7 @@ from freq_psc._roles.roles import Roles, resolve_roles
 from freq_psc._tables.source import Source, narrowed
 from freq_psc._time.timeline import find_start, locate, period_text
 
+# Both are judgements: the noise law wants five placebos, and the error falls little beyond ten.
 ENOUGH_NEVER_TREATED = 5  # with fewer, periods are given up to gain controls
 MOST_WANTED = 10  # controls; no period is given up to gain more
 _FEWEST = {"auto": 2, "all": 3}
@@ -49,14 +50,6 @@ class UnitPlan:
         return build_panel(source, resolve_roles(self.roles, source.units, source.columns))
 
 
-@dataclass(frozen=True, eq=False)
-class Rollout:
-    """Every treated unit's plan, with what the result should say about them."""
-
-    plans: dict[Label, UnitPlan]
-    notes: tuple[str, ...]
-
-
 def start_row(source: Source, start: Period) -> int:
     """Return a start's row in the data. One that cannot be read counts as the first row."""
     try:
@@ -73,8 +66,11 @@ def plan_rollout(
     n_post: int | None,
     not_yet_treated: NotYetTreated,
     from_column: bool,
-) -> Rollout:
-    """Give each unit the controls that stay untreated for as long as it is followed."""
+) -> tuple[dict[Label, UnitPlan], tuple[str, ...]]:
+    """Give each unit the controls that stay untreated for as long as it is followed.
+
+    Return each unit's plan, and notes on the choices made.
+    """
     if not_yet_treated not in (True, False, "auto"):
         raise PanelError(f'not_yet_treated must be True, False or "auto", not {not_yet_treated!r}.')
     if n_post is not None:
@@ -108,9 +104,9 @@ def plan_rollout(
         stop = _stop(first + roles.washout, wanted, leaving, never, fewest)
         end = wanted if stop is None else stop
         lent = [unit for unit, row in until.items() if row >= end > first]
-        own = narrowed(source, sorted([label, *others, *lent], key=str))
+        data = narrowed(source, sorted([label, *others, *lent], key=str))
         if lent:
-            own = replace(own, notes=(*own.notes, _lent_note(source, lent, end)))
+            data = replace(data, notes=(*data.notes, _lent_note(source, lent, end)))
         shortened += [label] * (end < wanted)
         changes = replace(
             roles,
@@ -124,10 +120,10 @@ def plan_rollout(
             f"Fewer than {fewest} units are still untreated when it starts, so it can only serve "
             "as a control for earlier units."
         )
-        plans[label] = UnitPlan(own, changes, (first, end), obstacle * (stop is None))
+        plans[label] = UnitPlan(data, changes, (first, end), obstacle * (stop is None))
     unused = not lending and not_yet_treated == "auto" and len(set(firsts.values())) > 1
     late = [label for label in starts if label not in plans]
-    return Rollout(plans, _notes(never, shortened, late, unused))
+    return plans, _notes(never, shortened, late, unused)
 
 
 def _serving_until(source: Source, roles: Roles, firsts: Mapping[Label, int]) -> dict[Label, int]:
@@ -163,7 +159,7 @@ def _stop(first: int, wanted: int, leaving: IntArray, never: int, fewest: int) -
     """Return the row after a unit's last, or None where no choice leaves enough controls.
 
     Stopping earlier keeps more of the later units untreated. Where controls are scarce, take the
-    stop with the largest product of periods and spare controls.
+    stop with the largest product of periods and controls less one.
     """
     if not fewest or not 0 < first < wanted:
         return wanted
@@ -171,8 +167,8 @@ def _stop(first: int, wanted: int, leaving: IntArray, never: int, fewest: int) -
     counts = never + len(leaving) - np.searchsorted(leaving, stops)
     if counts[-1] >= ENOUGH_NEVER_TREATED:
         return wanted
-    worth = (stops - first) * (np.minimum(counts, MOST_WANTED) - 1) * (counts >= fewest)
-    return int(stops[worth == worth.max()][-1]) if worth.max() > 0 else None
+    score = (stops - first) * (np.minimum(counts, MOST_WANTED) - 1) * (counts >= fewest)
+    return int(stops[score == score.max()][-1]) if score.max() > 0 else None
 
 
 def _lent_note(source: Source, lent: Sequence[Label], end: int) -> str:

@@ -30,5 +30,5 @@ def run_sharing(
 
 def _with_store(task: Callable[[], object], store: Store, first: bool) -> tuple[object, Store]:
     """Return the task's value, and the controls' fits if later tasks will want them."""
-    with sharing_placebos(dict(store)) as own:
-        return task(), own if first else {}
+    with sharing_placebos(dict(store)) as filled:
+        return task(), filled if first else {}

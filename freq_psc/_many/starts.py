@@ -62,13 +62,13 @@ def read_adoption(
     present = set(map(str, rows.column(unit).unique()))
     keep = [label for label in named if str(label) in present]
     if starts is None:
-        source, roles, found = read_treated(table, unit, time, outcome, roles, keep)
+        source, roles, firsts = read_treated(table, unit, time, outcome, roles, keep)
     else:
         given = _from_column(rows, unit, starts) if isinstance(starts, str) else starts
-        source, roles, found = _read_starts(table, unit, time, outcome, given, roles, keep)
+        source, roles, firsts = _read_starts(table, unit, time, outcome, given, roles, keep)
     numeric = rows.frame.select_dtypes("number").drop(columns=unit, errors="ignore")
-    means = numeric.groupby(rows.column(unit).to_numpy()).mean().reindex(list(found))
-    return Adoption(source, replace(roles, treatment=None), found, means.astype(float))
+    means = numeric.groupby(rows.column(unit).to_numpy()).mean().reindex(list(firsts))
+    return Adoption(source, replace(roles, treatment=None), firsts, means.astype(float))
 
 
 def _read_starts(

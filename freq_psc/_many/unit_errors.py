@@ -1,6 +1,6 @@
-"""One unit's gaps, with their errors written in terms of each calendar period's surprise.
+"""One unit's gaps, with their errors written in terms of each calendar period's innovation.
 
-The Cholesky factor of the errors' covariance does that: its columns are the one-step surprises,
+The Cholesky factor of the errors' covariance does that: its columns are the one-step innovations,
 which are the same whatever the start. Units with different starts can then be added up.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from freq_psc._common.errors import PanelError
 from freq_psc._common.types import Array, IntArray
-from freq_psc._many.dependence import Trace
+from freq_psc._many.dependence import NoiseSources
 from freq_psc._many.rollout import start_row
 from freq_psc._methods.estimate import Estimate
 from freq_psc._methods.registry import estimate as fit_estimate
@@ -26,16 +26,16 @@ _FEWEST_KEPT = 3  # pre periods that a backdated fit needs
 
 @dataclass(frozen=True, eq=False)
 class Gaps:
-    """Estimated effects, whose errors are ``factor * loadings @ surprises``.
+    """Estimated effects, whose errors are ``factor * loadings @ innovations``.
 
     Attributes
     ----------
     points, values : ndarray, shape (points,)
         Periods since the unit's start, and the estimates there.
     rows : ndarray, shape (periods,)
-        Each surprise's period, as a row of the data.
+        Each innovation's period, as a row of the data.
     loadings : ndarray, shape (points, periods)
-    factors : ndarray, shape (rungs, points)
+    factors : ndarray, shape (components, points)
         Each point's `ScaleMixture.factors`.
     """
 
@@ -44,11 +44,11 @@ class Gaps:
     rows: IntArray
     loadings: Array
     factors: Array
-    trace: Trace
+    noise: NoiseSources
 
 
 @dataclass(frozen=True, eq=False)
-class Reported:
+class UnitEstimate:
     """An estimate, with what a posterior built on it reports in its place.
 
     Attributes
@@ -64,21 +64,23 @@ class Reported:
     half_width: float | None
 
 
-def average_gap(unit: Reported) -> Gaps:
+def average_gap(unit: UnitEstimate) -> Gaps:
     """Return the unit's average effect, as one point."""
     estimate, panel = unit.estimate, unit.estimate.panel
     loadings = estimate.averaging[panel.n_pre :]
     if panel.n_post <= MOST_PERIODS:
-        loadings = loadings @ _root(estimate.forecast, panel.n_post)
+        loadings = loadings @ _cholesky(estimate.forecast, panel.n_post)
     loadings = loadings * estimate.forecast_sd / np.linalg.norm(loadings)
     law = estimate.placebos.att_law(estimate.forecast_sd)
-    factors = law.factors[:, None] * _stretch(unit)
+    factors = law.factors[:, None] * _width_ratio(unit)
     rows = panel._window.rows[panel.n_pre :]
     point = np.zeros(1, dtype=np.int64)
-    return Gaps(point, np.array([unit.att]), rows, loadings[None], factors, Trace.of(estimate))
+    return Gaps(
+        point, np.array([unit.att]), rows, loadings[None], factors, NoiseSources.of(estimate)
+    )
 
 
-def later_gaps(unit: Reported, after: int) -> Gaps:
+def later_gaps(unit: UnitEstimate, after: int) -> Gaps:
     """Return the gaps of the first `after` periods from the start on."""
     estimate, panel = unit.estimate, unit.estimate.panel
     points = _since_start(panel)[panel.n_pre :]
@@ -88,7 +90,9 @@ def later_gaps(unit: Reported, after: int) -> Gaps:
     theta[estimate.blocks["trend"]] = unit.trend
     moved = mc.effect_path(form, data, theta) - mc.effect_path(form, data, estimate.theta)
     loadings = gaps.loadings
-    if count and (excess := _stretch(unit) - 1) > 0:  # a wider posterior shifts every period alike
+    if (
+        count and (excess := _width_ratio(unit) - 1) > 0
+    ):  # a wider posterior shifts every period alike
         whole = average_gap(replace(unit, half_width=None))
         shift = whole.loadings[0, :count] * np.linalg.norm(whole.loadings)
         shift /= np.linalg.norm(whole.loadings[0, :count]) or 1.0
@@ -123,8 +127,8 @@ def _since_start(panel: Panel, rows: IntArray | None = None) -> IntArray:
     """Count periods from the start as it was given, before any washout."""
     source = panel._source
     steps = time_steps(source.time)
-    own = panel._window.rows if rows is None else rows
-    return steps[own] - steps[start_row(source, panel._roles.start)]
+    rows = panel._window.rows if rows is None else rows
+    return steps[rows] - steps[start_row(source, panel._roles.start)]
 
 
 def _period_gaps(estimate: Estimate, points: IntArray) -> Gaps:
@@ -137,11 +141,11 @@ def _period_gaps(estimate: Estimate, points: IntArray) -> Gaps:
     gaps, sds = estimate.as_placebo()[3:5]
     factors = estimate.placebos.period_factors(sds[: max(count, 1)])[:, :count]
     rows = panel._window.rows[panel.n_pre :][:count]
-    loadings = _root(estimate.forecast, count)
-    return Gaps(points, gaps[:count], rows, loadings, factors, Trace.of(estimate))
+    loadings = _cholesky(estimate.forecast, count)
+    return Gaps(points, gaps[:count], rows, loadings, factors, NoiseSources.of(estimate))
 
 
-def _root(forecast: Forecast, count: int) -> Array:
+def _cholesky(forecast: Forecast, count: int) -> Array:
     """Return the lower Cholesky factor of the first periods' covariance."""
     if not count:
         return np.zeros((0, 0))
@@ -153,7 +157,7 @@ def _root(forecast: Forecast, count: int) -> Array:
     return np.asarray(np.linalg.cholesky(covariance + 1e-9 * np.diag(np.diag(covariance))))
 
 
-def _stretch(unit: Reported) -> float:
+def _width_ratio(unit: UnitEstimate) -> float:
     if unit.half_width is None:
         return 1.0
     sd = unit.estimate.forecast_sd

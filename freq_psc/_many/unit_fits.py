@@ -9,7 +9,7 @@ import pandas as pd
 
 from freq_psc._common.errors import DataWarning, check_names, listing, warn
 from freq_psc._common.types import Label
-from freq_psc._many.many_result import Fit, ManyResult
+from freq_psc._many.many_result import FitT, ManyResult
 from freq_psc._many.rollout import (
     DonorsByUnit,
     NotYetTreated,
@@ -114,88 +114,90 @@ def fit_many(
     >>> many.event_study(before=2, after=8)["n_units"].tolist()
     [2, 2, 2, 2, 2, 2, 2, 2, 1, 1]
     """
-    roles, model = split_options(options, OPTION_NAMES)
+    roles, model = Rollout.split_options(options, OPTION_NAMES)
     make_options(model)
-    units = unit_panels(
+    rollout = Rollout.read(
         table, unit, time, outcome, starts, treatment, n_post, not_yet_treated, roles
     )
-    fitters = dict.fromkeys(units.plans, partial(fit, **model))
-    return fit_panels(units, fitters, n_jobs, progressbar)
-
-
-def split_options(
-    options: Mapping[str, Any], model_names: Collection[str]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Separate the panel's options from the model's."""
-    if single := [name for name in ("treated", "start") if name in options]:
-        raise TypeError(
-            f"{single[0]!r} is not an option of fit_many. Name the treated units and their first "
-            "treated periods with starts=, or a 0/1 column with treatment=."
-        )
-    check_names(options, [*ROLE_NAMES[2:], *model_names], "an option of fit_many")
-    roles = {name: value for name, value in options.items() if name in ROLE_NAMES[2:]}
-    return roles, {name: value for name, value in options.items() if name not in roles}
+    return rollout.fit(dict.fromkeys(rollout.plans, partial(fit, **model)), n_jobs, progressbar)
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
-    """What is to be fitted. `columns` and `notes` pass on to the result."""
+class Rollout:
+    """Every treated unit's data and roles. `columns` and `notes` pass on to the result."""
 
     plans: dict[Label, UnitPlan]
     columns: pd.DataFrame
     notes: tuple[str, ...]
 
+    @staticmethod
+    def split_options(
+        options: Mapping[str, Any], model_names: Collection[str]
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Separate the panel's options from the model's."""
+        if single := [name for name in ("treated", "start") if name in options]:
+            raise TypeError(
+                f"{single[0]!r} is not an option of fit_many. Name the treated units and their "
+                "first treated periods with starts=, or a 0/1 column with treatment=."
+            )
+        check_names(options, [*ROLE_NAMES[2:], *model_names], "an option of fit_many")
+        roles = {name: value for name, value in options.items() if name in ROLE_NAMES[2:]}
+        return roles, {name: value for name, value in options.items() if name not in roles}
 
-def unit_panels(
-    table: Table,
-    unit: Label,
-    time: Label,
-    outcome: Label,
-    starts: Starts | None,
-    treatment: Label,
-    n_post: int | None,
-    not_yet_treated: NotYetTreated,
-    options: Mapping[str, Any],
-) -> Units:
-    """Reshape the table once, and plan each treated unit's panel."""
-    shared = {name: value for name, value in options.items() if name not in ("donors", "proxies")}
-    roles = Roles(None, None, treatment=treatment, **shared)
-    donors, proxies = options.get("donors", "auto"), options.get("proxies")
-    lists = [
-        x for by in (donors, proxies) for x in (by.values() if isinstance(by, Mapping) else [by])
-    ]
-    named = [label for some in lists for label in as_labels(some)]
-    adoption = read_adoption(table, unit, time, outcome, starts, roles, named)
-    rollout = plan_rollout(adoption, donors, proxies, n_post, not_yet_treated, starts is None)
-    return Units(rollout.plans, adoption.columns, adoption.source.notes + rollout.notes)
+    @staticmethod
+    def read(
+        table: Table,
+        unit: Label,
+        time: Label,
+        outcome: Label,
+        starts: Starts | None,
+        treatment: Label,
+        n_post: int | None,
+        not_yet_treated: NotYetTreated,
+        options: Mapping[str, Any],
+    ) -> "Rollout":
+        """Reshape the table once, and plan each treated unit's panel."""
+        shared = dict(options)
+        donors, proxies = shared.pop("donors", "auto"), shared.pop("proxies", None)
+        roles = Roles(None, None, treatment=treatment, **shared)
+        named = [
+            label
+            for given in (donors, proxies)
+            for labels in (given.values() if isinstance(given, Mapping) else [given])
+            for label in as_labels(labels)
+        ]
+        adoption = read_adoption(table, unit, time, outcome, starts, roles, named)
+        plans, notes = plan_rollout(
+            adoption, donors, proxies, n_post, not_yet_treated, starts is None
+        )
+        return Rollout(plans, adoption.columns, adoption.source.notes + notes)
+
+    def fit(
+        self,
+        fitters: Mapping[Label, Callable[[Panel], FitT]],
+        n_jobs: int | None,
+        progressbar: bool,
+    ) -> ManyResult[FitT]:
+        """Build and fit each unit's panel on a worker."""
+        tasks = [partial(_fit_unit, fitters[label], plan) for label, plan in self.plans.items()]
+        cohorts = [plan.cohort for plan in self.plans.values()]
+        results = run_sharing(tasks, cohorts, "Units", n_jobs, progressbar)
+        outcomes = dict(zip(self.plans, results, strict=True))
+        table = pd.DataFrame(
+            [one.value[1] if one.value else {} for one in results],
+            pd.Index(list(outcomes), name="unit"),
+            ["start", "att", "se", "lower", "upper"],
+        )
+        table["note"] = [one.note for one in results]
+        failures = {label: one.error for label, one in outcomes.items() if one.error}
+        if failures:
+            first = next(iter(failures.values()))
+            warn(f"No fit for {listing(failures)}. The first reason: {first}", DataWarning)
+        fits = {label: one.value[0] for label, one in outcomes.items() if one.value}
+        return ManyResult(fits, failures, table, self.notes, self.columns, n_jobs, progressbar)
 
 
-def fit_panels(
-    units: Units,
-    fitters: Mapping[Label, Callable[[Panel], Fit]],
-    n_jobs: int | None,
-    progressbar: bool,
-) -> ManyResult[Fit]:
-    """Build and fit each unit's panel on a worker."""
-    plans = units.plans
-    tasks = [partial(_fit_unit, fitters[label], plan) for label, plan in plans.items()]
-    cohorts = [plan.cohort for plan in plans.values()]
-    outcomes = run_sharing(tasks, cohorts, "Units", n_jobs, progressbar)
-    table = pd.DataFrame(
-        [one.value[1] if one.value else {} for one in outcomes],
-        pd.Index(list(plans), name="unit"),
-        ["start", "att", "se", "lower", "upper"],
-    )
-    table["note"] = [one.note for one in outcomes]
-    failures = {label: one.error for label, one in zip(plans, outcomes, strict=True) if one.error}
-    if failures:
-        first = next(iter(failures.values()))
-        warn(f"No fit for {listing(failures)}. The first reason: {first}", DataWarning)
-    fits = {label: one.value[0] for label, one in zip(plans, outcomes, strict=True) if one.value}
-    return ManyResult(fits, failures, table, units.notes, units.columns, n_jobs, progressbar)
-
-
-def _fit_unit(fitter: Callable[[Panel], Fit], plan: UnitPlan) -> tuple[Fit, dict[str, object]]:
+def _fit_unit(fitter: Callable[[Panel], FitT], plan: UnitPlan) -> tuple[FitT, dict[str, object]]:
     result = fitter(plan.panel())
     low, high = result.interval(0.95)
     start = period_text(result.panel.start)

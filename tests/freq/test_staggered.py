@@ -247,7 +247,7 @@ def test_unbiased_and_covering_with_shared_controls_and_common_shocks(monkeypatc
 def test_the_combination_matches_simulated_random_walks(cells, monkeypatch):
     """Two units start two periods apart, and their steps have a correlation of 0.6."""
     monkeypatch.setattr(combining, "BLOCK_CELLS", cells)
-    walk, unit = np.tri(4), np.ones((len(combining.MASSES), 4))
+    walk, unit = np.tri(4), np.ones((len(combining.PROBABILITIES), 4))
     parts = [Gaps(np.arange(4), np.zeros(4), np.arange(4) + s, walk, unit, None) for s in (0, 2)]
     correlation = np.array([[1, 0.6], [0.6, 1]])
     found = combining.combine(parts, np.array([0.3, 0.7]), [correlation])
@@ -256,7 +256,7 @@ def test_the_combination_matches_simulated_random_walks(cells, monkeypatch):
     np.testing.assert_allclose(found.sd, errors.std(axis=0), rtol=0.015)
     ratios = np.abs(errors) / found.half_widths(0.9)
     assert np.mean(ratios < 1) == pytest.approx(0.9, abs=0.006)
-    assert np.mean(ratios.max(axis=1) < found.widening(0.9)) == pytest.approx(0.9, abs=0.015)
+    assert np.mean(ratios.max(axis=1) < found.simultaneous_factor(0.9)) == pytest.approx(0.9, abs=0.015)
 
 
 def test_a_later_unit_with_a_missing_cell_is_not_borrowed():
