@@ -11,18 +11,19 @@ import pandas as pd
 
 from bayes_psc._report.pictures import pictures
 from bayes_psc._storage.atomic import check_destination, replacing
+from freq_psc._common.status import Status
 from freq_psc._display.readable import readable
 from freq_psc._display.rounding import level_text
-from freq_psc.seam import Bearing, period_text
+from freq_psc.seam import period_text
 
-Tone = Bearing
+Tone = Status
 _PHONE_COLUMNS, _LABEL_COLUMNS, _GAP = 42, 14, 2  # in characters
 TONES: tuple[Tone, ...] = ("fail", "caution", "pass", "info")  # the worst first
 
 
 @dataclass(frozen=True)
 class Reason:
-    """One plain sentence, and how it bears on the conclusion."""
+    """One plain sentence, and what it says of the conclusion."""
 
     tone: Tone
     text: str

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 
+import numpy as np
 import pandas as pd
 
 import freq_psc
@@ -69,6 +70,12 @@ class Evidence:
         mean, lower, upper = self.effects.loc[row, INTERVAL]
         return Rounded(mean, lower, upper, share=row == "relative")
 
+    @property
+    def forecasts_gap(self) -> bool:
+        """Whether the counterfactual carries on a gap that was open at the start."""
+        offset = attempt(lambda: self.post._estimate.data.offset).value
+        return offset is not None and bool(np.any(offset))
+
     @cached_property
     def check(self) -> Outcome:
         return attempt(partial(self.post.check_against_gmm, self.level))
@@ -113,12 +120,12 @@ class Evidence:
     @cached_property
     def own_estimates(self) -> dict[str, Rounded]:
         """The average effect by the posterior, its GMM fit and the paper's plain estimator."""
-        found = {"Posterior": self.effect()}
+        estimates = {"Posterior": self.effect()}
         if check := self.check.value:
-            found["GMM"] = Rounded(self.post.gmm.att, *self.post.gmm.interval(self.level))
+            estimates["GMM"] = Rounded(self.post.gmm.att, *self.post.gmm.interval(self.level))
             if check.plain is not None:
-                found[PLAIN] = Rounded(*check.plain[["att", "lower", "upper"]])
-        return found
+                estimates[PLAIN] = Rounded(*check.plain[["att", "lower", "upper"]])
+        return estimates
 
     @cached_property
     def all_estimates(self) -> dict[str, Rounded]:

@@ -102,21 +102,21 @@ def check_no_part(begin: Period | None, end: Period | None) -> None:
 
 def with_analyses(evidence: Evidence, n_jobs: int | None, progressbar: bool) -> Evidence:
     """Add the sensitivity analyses."""
-    found = suite(evidence.post, level=evidence.level, n_jobs=n_jobs, progressbar=progressbar)
-    return replace(evidence, analyses=found)
+    analyses = suite(evidence.post, level=evidence.level, n_jobs=n_jobs, progressbar=progressbar)
+    return replace(evidence, analyses=analyses)
 
 
 def first_screen(evidence: Evidence, title: str | None) -> FirstScreen:
     """Reach the verdict, and word the finding to match it."""
-    found, panel = points(evidence), evidence.post.panel
-    stressed = any(point.stress and point.tone != "info" for point in found)
-    passed, doubts = sum(p.tone == "pass" for p in found), sum(p.doubt for p in found)
+    checks, panel = points(evidence), evidence.post.panel
+    stressed = any(point.stress and point.tone != "info" for point in checks)
+    passed, adverse = sum(p.tone == "pass" for p in checks), sum(p.adverse for p in checks)
     return FirstScreen(
         title or wording.title(panel),
         wording.subtitle(panel),
         wording.finding(evidence),
-        verdict(found, evidence.effect(), stressed),
-        wording.key_numbers(evidence, (passed, passed + doubts) if doubts else None),
+        verdict(checks, evidence.effect(), stressed),
+        wording.key_numbers(evidence, (passed, passed + adverse) if adverse else None),
     )
 
 

@@ -1,4 +1,4 @@
-"""From every check's bearing on the finding to one verdict. docs/command.md gives the rules."""
+"""From every check's outcome to one verdict. docs/command.md gives the rules."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -47,7 +47,7 @@ class Point(Reason):
     stress: bool = False  # whether it comes from a sensitivity analysis
 
     @property
-    def doubt(self) -> bool:
+    def adverse(self) -> bool:
         return self.tone in ("caution", "fail")
 
 
@@ -65,21 +65,21 @@ def points(evidence: Evidence) -> list[Point]:
     ]
 
 
-def verdict(found: Sequence[Point], effect: Rounded, stressed: bool) -> Verdict:
+def verdict(checks: Sequence[Point], effect: Rounded, stressed: bool) -> Verdict:
     """Let the worst point decide, and leave no doubt unmentioned."""
     ranked = sorted(
-        found, key=lambda p: (TONES.index(p.tone), not (p.doubt and p.topic == _COMPUTATION))
+        checks, key=lambda p: (TONES.index(p.tone), not (p.adverse and p.topic == _COMPUTATION))
     )
     worst = ranked[0] if ranked else Point("info", "", "")
-    doubts = [point for point in ranked if point.doubt]
-    reasons: list[Reason] = [*doubts]
-    if len(doubts) > MOST_REASONS:
-        reasons[MOST_REASONS - 1 :] = [_gathered(doubts[MOST_REASONS - 1 :])]
+    adverse = [point for point in ranked if point.adverse]
+    reasons: list[Reason] = [*adverse]
+    if len(adverse) > MOST_REASONS:
+        reasons[MOST_REASONS - 1 :] = [_gathered(adverse[MOST_REASONS - 1 :])]
     if not effect.sign:
         reasons.append(_bounds(effect))
     if not stressed:
         reasons.append(Reason("info", "The stress tests of its assumptions were not run."))
-    reasons += [point for point in ranked if not point.doubt]
+    reasons += [point for point in ranked if not point.adverse]
     if len(reasons) < 2:
         reasons.append(Reason("info", "The finding rests on the model's own interval alone."))
     tone, label, meaning = _grade(worst, bool(effect.sign), stressed)
@@ -98,9 +98,9 @@ def _grade(worst: Point, clear: bool, stressed: bool) -> tuple[Tone, str, str]:
     if worst.tone == "fail":
         return "fail", "fragile", "The checks disagree. Do not rely on this result alone."
     if not stressed:
-        tone: Tone = "caution" if worst.doubt else "info"
+        tone: Tone = "caution" if worst.adverse else "info"
         return tone, "not stress-tested", "Treat the result as provisional."
-    if worst.doubt:
+    if worst.adverse:
         return "caution", "holds with reservations", "No check overturns it, but doubts remain."
     return (
         "pass",
@@ -109,10 +109,10 @@ def _grade(worst: Point, clear: bool, stressed: bool) -> tuple[Tone, str, str]:
     )
 
 
-def _gathered(doubts: Sequence[Point]) -> Reason:
-    *others, last = dict.fromkeys(point.topic for point in doubts)
+def _gathered(adverse: Sequence[Point]) -> Reason:
+    *others, last = dict.fromkeys(point.topic for point in adverse)
     topics = f"{', '.join(others)} and {last}" if others else last
-    return Reason(doubts[0].tone, f"Further doubts, set out below, concern {topics}.")
+    return Reason(adverse[0].tone, f"Further doubts, set out below, concern {topics}.")
 
 
 def _bounds(effect: Rounded) -> Reason:
@@ -138,26 +138,29 @@ def _sdid(evidence: Evidence) -> Iterator[Point]:
 def _plain(evidence: Evidence) -> Iterator[Point]:
     """The plain estimator's own interval is too narrow to judge by."""
     if other := evidence.own_estimates.get(PLAIN):
-        own = evidence.effect()
-        near = own.lower <= other.mean <= own.upper
+        effect = evidence.effect()
+        near = effect.lower <= other.mean <= effect.upper
         remark = "a compatible" if near else "quite another"
         text = f"A simpler version of the method gives {remark} estimate, {other.estimate}."
         yield Point("pass" if near else "caution", text, "other methods")
 
 
-def _against(own: Rounded, other: Rounded) -> tuple[Tone, str]:
+def _against(effect: Rounded, other: Rounded) -> tuple[Tone, str]:
     """Two estimates conflict where each lies outside the other's interval."""
-    inside = own.lower <= other.mean <= own.upper
-    if not inside and not other.lower <= own.mean <= other.upper:
-        opposed = own.sign * other.sign < 0
+    inside = effect.lower <= other.mean <= effect.upper
+    if not inside and not other.lower <= effect.mean <= other.upper:
+        opposed = effect.sign * other.sign < 0
         return "fail" if opposed else "caution", "disagrees: it puts the effect at {}"
-    if other.sign and not own.sign:
+    if other.sign and not effect.sign:
         return "caution", "does find an effect, of {}"
     if not inside:
         return "info", "gives {}, but is too imprecise to confirm or contradict this"
-    if own.sign and not other.sign:
+    if effect.sign and not other.sign:
         return "pass", "gives a compatible estimate, {}, though alone it could not rule out zero"
-    return "pass", "agrees, with an estimate of {}" if own.sign else "finds no clear effect either"
+    return (
+        "pass",
+        "agrees, with an estimate of {}" if effect.sign else "finds no clear effect either",
+    )
 
 
 def _flags(evidence: Evidence) -> Iterator[Point]:
@@ -171,13 +174,13 @@ def _flags(evidence: Evidence) -> Iterator[Point]:
 
 def _robust_set(evidence: Evidence) -> Iterator[Point]:
     """The Anderson-Rubin set speaks only where it contradicts the posterior."""
-    found, topic = evidence.robust_set.value, "the strength of the comparison"
-    if found is None:
+    confidence_set, topic = evidence.robust_set.value, "the strength of the comparison"
+    if confidence_set is None:
         return
-    if not found.pieces:
+    if not confidence_set.pieces:
         text = "A stricter test finds that the comparison units contradict each other."
         yield Point("caution", text, topic)
-    elif evidence.effect().sign and 0 in found:
+    elif evidence.effect().sign and 0 in confidence_set:
         text = "A stricter test, which trusts the comparison units less, cannot rule out zero."
         yield Point("caution", text, topic)
 

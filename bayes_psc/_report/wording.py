@@ -91,7 +91,7 @@ def estimators(evidence: Evidence, names: Collection[str]) -> list[str]:
             "The plain estimate picks at most five donors. Its interval leaves out slow drift, so "
             "it is often far too narrow."
         )
-    if not evidence.post.panel.cross_fitted and evidence.post.noise in ("controls", "persistent"):
+    elif "GMM" in names and evidence.post.noise in ("controls", "persistent"):
         notes.append("GMM's interval leaves out slow drift, so it is often too narrow.")
     if SDID in names:
         notes.append("SDID is synthetic difference in differences, with its placebo interval.")
@@ -100,16 +100,16 @@ def estimators(evidence: Evidence, names: Collection[str]) -> list[str]:
 
 def robust_set(evidence: Evidence) -> str:
     """Give the Anderson-Rubin set, and say how it stands to the posterior."""
-    found, effect = evidence.robust_set.value, evidence.effect()
-    if found is None:
+    robust, effect = evidence.robust_set.value, evidence.effect()
+    if robust is None:
         return f"Not available. {evidence.robust_set.error}"
     opening = "The Anderson-Rubin set, which stays valid under weak proxies, is"
-    if not found.pieces:
+    if not robust.pieces:
         return f"{opening} empty: no effect satisfies every proxy. The verdict counts that."
-    pieces = ", and ".join(Rounded(effect.mean, *ends).interval for ends in found.pieces)
-    if effect.sign and 0 in found:
+    pieces = ", and ".join(Rounded(effect.mean, *ends).interval for ends in robust.pieces)
+    if effect.sign and 0 in robust:
         return f"{opening} {pieces}. It includes zero, and the verdict counts that as a doubt."
-    return f"{opening} {pieces}. It {'includes' if 0 in found else 'excludes'} zero."
+    return f"{opening} {pieces}. It {'includes' if 0 in robust else 'excludes'} zero."
 
 
 def specification(post: Posterior) -> dict[str, str]:

@@ -14,16 +14,18 @@ from bayes_psc._sampling.target import Settings, Target
 from freq_psc import Panel
 from freq_psc._common.errors import check_level
 from freq_psc._common.parallel import run_tasks
+from freq_psc._common.status import Status
 from freq_psc._common.types import Array
 from freq_psc._display.rounding import Rounded, level_text
 from freq_psc._display.summary import Summary, Tabular
-from freq_psc.seam import Bearing, sharing_placebos
+from freq_psc.seam import Estimate, sharing_placebos
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 COLUMNS = ["att", "lower", "upper", "gmm_att", "gmm_lower", "gmm_upper"]
-_PASS_FROM, _FAIL_BELOW = 0.8, 0.5  # the share of a sweep that reaches the fit's conclusion
+# The share of a sweep's refits that share the fit's conclusion. Both are conventions.
+_PASS_FROM, _FAIL_BELOW = 0.8, 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +37,7 @@ class Analysis(Tabular):
     finding : str
         One sentence, with the figures.
     outcome : {"pass", "caution", "fail", "info"}
-        Whether the fit's conclusion survives. "info" has no bearing on it.
+        Whether the fit's conclusion survives. "info" counts neither for nor against it.
     reason : str
         The same in one plain sentence.
     """
@@ -43,7 +45,7 @@ class Analysis(Tabular):
     title: str
     table: pd.DataFrame
     finding: str
-    outcome: Bearing
+    outcome: Status
     reason: str
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -86,7 +88,7 @@ def _signs(table: pd.DataFrame) -> Array:
 
 def judge_sweep(
     table: pd.DataFrame, what: str, plainly: str, level: float
-) -> tuple[str, Bearing, str]:
+) -> tuple[str, Status, str]:
     """Return a sweep's finding, outcome and reason. The last calls the rows `plainly`."""
     signs, effects = _signs(table), table["att"].dropna()
     count, agreeing, failed = len(signs), int(np.sum(signs == signs[0])), len(table) - len(signs)
@@ -98,7 +100,7 @@ def judge_sweep(
         f"Over {count} {what} the effect runs from {text(effects.min())} to {text(effects.max())}, "
         f"and {np.count_nonzero(signs)} of their {level_text(level)} intervals exclude zero{ending}"
     )
-    outcome: Bearing = "pass" if agreeing >= _PASS_FROM * count else "caution"
+    outcome: Status = "pass" if agreeing >= _PASS_FROM * count else "caution"
     opposite = int(np.sum(signs * signs[0] < 0))
     if opposite:
         outcome, reason = "caution", f"The effect is reversed in {opposite}"
@@ -110,6 +112,10 @@ def judge_sweep(
         reason = f"The effect is no longer clear in {count - agreeing}"
     outcome = "fail" if agreeing < _FAIL_BELOW * count else outcome
     return finding, outcome, f"{reason} of {count} {plainly}."
+
+
+def fitted_of(post: Posterior) -> Estimate:
+    return post._estimate
 
 
 def target_of(post: Posterior) -> Target:

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from functools import partial
 
 from bayes_psc._fitting.posterior import Posterior, check_posterior
-from bayes_psc.sensitivity._analysis import refit
+from bayes_psc.sensitivity._analysis import fitted_of, refit
 from freq_psc import Panel
 from freq_psc._common.types import Label
-from freq_psc.seam import Period, Placebos, estimate_of, in_space, in_time, run_placebos, suited
+from freq_psc._placebo_tests.refits import PlaceboCases
+from freq_psc.seam import ModelOptions, Period, Placebos
 
 
 def placebo_in_time(
@@ -47,13 +48,13 @@ def placebo_in_time(
     >>> import bayes_psc, freq_psc
     >>> panel = freq_psc.datasets.california().replace(donors="all")
     >>> post = bayes_psc.fit(panel, sampler="exact", seed=1)
-    >>> found = bayes_psc.sensitivity.placebo_in_time(post, [1980, 1984], progressbar=False)
-    >>> list(found.table.index), found.rank
+    >>> placebos = bayes_psc.sensitivity.placebo_in_time(post, [1980, 1984], progressbar=False)
+    >>> list(placebos.table.index), placebos.rank
     ([1980, 1984], 1)
     """
     check_posterior(post)
-    cases = in_time(estimate_of(post.gmm), starts)
-    return run_placebos(post, partial(_pretended, post), cases, level, n_jobs, progressbar)
+    cases = PlaceboCases.in_time(fitted_of(post), starts)
+    return cases.run(post, partial(_placebo_fit, post), level, n_jobs, progressbar)
 
 
 def placebo_in_space(
@@ -64,7 +65,7 @@ def placebo_in_space(
     n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> Placebos:
-    """Pretend that each control unit was treated, as `freq_psc.placebo_in_space` does.
+    """Fit each control unit as if it were treated, as `freq_psc.placebo_in_space` does.
 
     Under ``noise="controls"`` the interval is learned from such placebos, so that most of them
     cover zero by construction. Terms that `extend` added are left out.
@@ -73,7 +74,7 @@ def placebo_in_space(
     ----------
     post : Posterior
     units : labels, optional
-        The controls to pretend, or for a treated group a list of labels for each placebo. By
+        The controls to fit, or for a treated group a list of labels for each placebo. By
         default every control, or with ``donors="all"`` or a group up to 40 placebos.
     level : float
         Of the intervals.
@@ -95,15 +96,14 @@ def placebo_in_space(
     >>> import bayes_psc, freq_psc
     >>> panel = freq_psc.datasets.california().replace(donors="all")
     >>> post = bayes_psc.fit(panel, sampler="exact", seed=1)
-    >>> found = bayes_psc.sensitivity.placebo_in_space(post, ["Utah", "Ohio"], progressbar=False)
-    >>> found.n_fitted, found.independent
+    >>> placebos = bayes_psc.sensitivity.placebo_in_space(post, ["Utah", "Ohio"], progressbar=False)
+    >>> placebos.n_fitted, placebos.independent
     (2, False)
     """
     check_posterior(post)
-    cases = in_space(estimate_of(post.gmm), units, learned=post.noise == "controls")
-    return run_placebos(post, partial(_pretended, post), cases, level, n_jobs, progressbar)
+    cases = PlaceboCases.in_space(fitted_of(post), units, learned=post.noise == "controls")
+    return cases.run(post, partial(_placebo_fit, post), level, n_jobs, progressbar)
 
 
-def _pretended(post: Posterior, panel: Panel) -> Posterior:
-    named = suited(estimate_of(post.gmm).options, panel).weighting_proxies
-    return refit(post, panel, extend=None, weighting_proxies=named)
+def _placebo_fit(post: Posterior, panel: Panel, options: ModelOptions) -> Posterior:
+    return refit(post, panel, extend=None, **options)

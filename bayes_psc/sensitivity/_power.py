@@ -2,38 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
+from scipy.special import ndtri, stdtr
 
 from bayes_psc._fitting import run
 from bayes_psc._fitting.posterior import Posterior, check_posterior
-from bayes_psc._likelihood.quasi import Noise, serving_noise
-from bayes_psc.sensitivity._analysis import Analysis, settings_of
-from bayes_psc.sensitivity._power_simulation import Rehearsal
+from bayes_psc._likelihood.quasi import Noise, quasi_likelihood, serving_noise
+from bayes_psc.sensitivity._analysis import Analysis, fitted_of, settings_of
 from freq_psc import Panel, PanelError
 from freq_psc._common.errors import check_choice, check_count, check_level, collect_warnings
 from freq_psc._common.progress import showing_progress
+from freq_psc._common.status import Status
 from freq_psc._common.types import Array
 from freq_psc._display.rounding import counted, level_text, significant
-from freq_psc.seam import (
-    MAX_PERIODS,
-    Bearing,
-    Estimate,
-    NoisePrior,
-    estimate_of,
-    refuse_without_effect,
-)
+from freq_psc._sensitivity.power_simulation import PowerSimulation
+from freq_psc.seam import Estimate, NoisePrior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Shape = Literal["step", "ramp", "decay"]
 _DECAY = 5.0  # a decaying effect falls by exp(-5) over the post periods
-_FARTHEST = 1e4  # in the error's standard deviations
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,8 +101,8 @@ def power(
     Examples
     --------
     >>> import bayes_psc, freq_psc
-    >>> found = bayes_psc.sensitivity.power(freq_psc.datasets.california(), n_post=5)
-    >>> found.table["power"].iloc[[0, 10]].round(2).tolist()  # at no effect, and at found.mde
+    >>> forecast = bayes_psc.sensitivity.power(freq_psc.datasets.california(), n_post=5)
+    >>> forecast.table["power"].iloc[[0, 10]].round(2).tolist()  # at no effect, and at forecast.mde
     [0.05, 0.8]
     """
     with collect_warnings(), showing_progress(False):
@@ -116,22 +111,21 @@ def power(
         n_post = fitted.panel.n_post if n_post is None else n_post
         check_count("n_post", n_post, 1)
         check_level(level)
-        if not 1 - level < target < 1 or n_post > MAX_PERIODS:
-            raise PanelError(
-                f"target must lie between {1 - level:.2g} and 1, and n_post not pass "
-                f"{MAX_PERIODS:,}."
-            )
-        refuse_without_effect(fitted, "a forecast from the pre periods")
+        if not 1 - level < target < 1:
+            raise PanelError(f"target must lie between {1 - level:.2g} and 1.")
+        PowerSimulation.check(fitted, n_post)
         path = _path(shape, n_post)
-        rehearsal = (
-            Rehearsal.known(fitted, level) if known else Rehearsal.of(fitted, noise, path, level)
-        )
-    mde = _detectable(rehearsal, target)
-    top = 2 * mde if 0 < mde < np.inf else 20 * rehearsal.sd
+        if known:
+            simulation = PowerSimulation.from_placebos(fitted, level)
+        else:
+            half_width = None if noise == "controls" else partial(_half_width, noise, level)
+            simulation = PowerSimulation.from_pre_periods(fitted, path, level, half_width)
+    mde = simulation.minimum_detectable(target)
+    top = 2 * mde if 0 < mde < np.inf else 20 * simulation.sd
     sizes = np.linspace(0, top, 21) if effects is None else np.ravel(effects).astype(float)
-    table = pd.DataFrame({"effect": sizes, "power": [rehearsal.power(size) for size in sizes]})
+    table = pd.DataFrame({"effect": sizes, "power": [simulation.power(size) for size in sizes]})
     source = "the controls' errors" if known else "the pre periods alone"
-    words = _words(rehearsal, source, n_post, mde, target, level)
+    words = _words(simulation, source, n_post, mde, target, level)
     return Power("Power", table, *words, mde, target)
 
 
@@ -147,7 +141,7 @@ def _as_fitted(
         raise PanelError(
             f"A posterior has its own options. To change {next(iter(given))}=, pass post.panel."
         )
-    return estimate_of(post.gmm), settings_of(post).noise
+    return fitted_of(post), settings_of(post).noise
 
 
 def _path(shape: Shape | ArrayLike, n_post: int) -> Array:
@@ -164,28 +158,27 @@ def _path(shape: Shape | ArrayLike, n_post: int) -> Array:
     return path / path.mean()
 
 
-def _detectable(rehearsal: Rehearsal, target: float) -> float:
-    sizes = np.r_[0, np.geomspace(0.1, _FARTHEST, 60)]
-    reached = [rehearsal.power(size * rehearsal.sd) >= target for size in sizes]
-    if not any(reached) or reached[0]:
-        return 0.0 if reached[0] else np.inf
-    k = reached.index(True)
-    found = brentq(
-        lambda size: rehearsal.power(size * rehearsal.sd) - target, *sizes[k - 1 : k + 1]
-    )
-    return float(found * rehearsal.sd)
+def _half_width(noise: Noise | NoisePrior, level: float, fitted: Estimate) -> float:
+    """Return that of `att` under flat priors, widened by a ridge's open directions."""
+    likelihood = quasi_likelihood(fitted, noise)
+    mixture, slopes = likelihood.mixture, fitted.att_gradient @ likelihood.factor
+    scales, weights = np.sqrt(mixture.scales @ slopes @ slopes), np.exp(mixture.log_weights)
+    unit, tail = scales.max(), (1 - level) / 2
+    half = brentq(lambda x: weights @ stdtr(mixture.dof, -x * unit / scales) - tail, 0, 1e4)
+    left_open = np.linalg.norm(fitted.att_gradient @ fitted.open_directions)
+    return float(np.hypot(half * unit, ndtri(tail) * (fitted.weights_sd or 0.0) * left_open))
 
 
 def _words(
-    rehearsal: Rehearsal, source: str, n_post: int, mde: float, target: float, level: float
-) -> tuple[str, Bearing, str]:
+    simulation: PowerSimulation, source: str, n_post: int, mde: float, target: float, level: float
+) -> tuple[str, Status, str]:
     periods, chance = counted(n_post, "post period"), level_text(target)
     size = f"an average effect of {significant(mde)}" if mde < np.inf else "no effect of this shape"
     finding = (
         f"Judged from {source}, {periods} would detect {size} with {chance} power at "
         f"the {level_text(level)} level"
     )
-    if (false_alarms := rehearsal.power(0)) > 2 * (1 - level):
+    if (false_alarms := simulation.power(0)) > 2 * (1 - level):
         finding += f", but also find one {false_alarms:.0%} of the time where there is none"
     reason = f"With a chance of {chance}, a study of this length would detect {size}."
     return f"{finding}.", "info", reason

@@ -20,6 +20,7 @@ from bayes_psc.sensitivity._analysis import (
     Sweep,
     densities_of,
     draws_of,
+    fitted_of,
     identity,
     judge_sweep,
     refit,
@@ -30,14 +31,14 @@ from bayes_psc.sensitivity._analysis import (
 from freq_psc import PanelError
 from freq_psc._common.errors import listing
 from freq_psc._common.linalg import complement
+from freq_psc._common.status import Status
 from freq_psc._common.types import Array
-from freq_psc.seam import Bearing, estimate_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-POWER_SCALING_THRESHOLD = 0.05
-LOW_CONTRACTION = 0.5
+POWER_SCALING_THRESHOLD = 0.05  # the one that Kallioinen et al. (2024) recommend
+LOW_CONTRACTION = 0.5  # below it, a normal prior has more precision than the data
 _MOST_PLOTTED = 12
 
 
@@ -117,8 +118,8 @@ def prior_sweep(
     --------
     >>> import bayes_psc, freq_psc
     >>> post = bayes_psc.fit(freq_psc.simulate(seed=1).panel, sampler="exact", seed=1)
-    >>> found = bayes_psc.sensitivity.prior_sweep(post, {"flat": "flat"}, progressbar=False)
-    >>> found.n_agreeing, found.n_fitted
+    >>> swept = bayes_psc.sensitivity.prior_sweep(post, {"flat": "flat"}, progressbar=False)
+    >>> swept.n_agreeing, swept.n_fitted
     (2, 2)
     """
     check_posterior(post)
@@ -135,7 +136,7 @@ def prior_sweep(
 
 
 def _default_sweep(post: Posterior, nuts: bool) -> dict[str, Priors]:
-    estimate, base = estimate_of(post.gmm), settings_of(post).priors
+    estimate, base = fitted_of(post), settings_of(post).priors
     scales, panel = estimate.scales[estimate.blocks["weights"]], estimate.panel
     weights: dict[str, Normal | SumToOne | Dirichlet | Horseshoe] = {
         f"normal, sd {k:g} x scale": Normal(0, k * scales) for k in (1, 0.3)
@@ -184,7 +185,7 @@ def contraction(post: Posterior) -> ByParameter:
     True
     """
     check_posterior(post)
-    target, (own, names) = target_of(post), draws_of(post)
+    target, (posterior, names) = target_of(post), draws_of(post)
     plan, estimate = replace(target.plan), target.estimate
     flat = complement(plan.all_rows.T)
     plan.add(flat.T, 0, 1)
@@ -192,19 +193,18 @@ def contraction(post: Posterior) -> ByParameter:
     draws = np.column_stack([effect_totals(estimate, theta[None])["att"][0], theta])
     touched = np.abs(flat).sum(axis=1) > 1e-9
     before = np.where(np.r_[touched[estimate.form.trend].any(), touched], np.inf, _width(draws))
-    after = _width(own.reshape(-1, len(before)))
+    after = _width(posterior.reshape(-1, len(before)))
     table = pd.DataFrame({"prior_width": before, "posterior_width": after}, names)
     table["contraction"] = 1 - (table["posterior_width"] / table["prior_width"]) ** 2
     low = table.index[table["contraction"] < LOW_CONTRACTION]
     least = min(np.floor(100 * table["contraction"].min()), 99)
-    source = "data" if estimate.sandwich else "data and the method's own penalty"
     finding = (
         f"The data do little to narrow the prior of {listing(low)}, so the prior decides much."
         if len(low)
-        else f"The {source} remove at least {least:.0f}% of every prior variance."
+        else f"The data and any penalty remove at least {least:.0f}% of every prior variance."
     )
     title = "Prior-to-posterior contraction"
-    judged: tuple[Bearing, str] = ("info", "The data narrow the range of the effect a great deal.")
+    judged: tuple[Status, str] = ("info", "The data narrow the range of the effect a great deal.")
     if "att" in low:
         judged = ("caution", "The data narrow the assumed range of the effect only a little.")
     return ByParameter(title, table, finding, *judged, ("contraction",), LOW_CONTRACTION)
@@ -258,7 +258,7 @@ def power_scaling(post: Posterior) -> ByParameter:
         else "Power-scaling the prior moves no parameter, so the data decide the posterior."
     )
     title, columns = "Power-scaling sensitivity", ("prior", "likelihood")
-    judged: tuple[Bearing, str] = (
+    judged: tuple[Status, str] = (
         "info",
         "Small changes to the assumptions leave the effect alone.",
     )

@@ -1,39 +1,21 @@
 """The effect under other reasonable specifications, as one curve."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayes_psc._fitting.posterior import Posterior, check_posterior
-from bayes_psc._fitting.run import FitOptions
 from bayes_psc._likelihood.quasi import ENOUGH_CONTROLS, Noise
-from bayes_psc.sensitivity._analysis import Sweep, identity, judge_sweep, refit, sweep
-from freq_psc import Panel, PanelError
-from freq_psc._common.errors import check_choice
-from freq_psc.seam import (
-    Changes,
-    Estimate,
-    ModelOptions,
-    allowed_methods,
-    applicable,
-    as_labels,
-    estimate_of,
-    period_text,
-    proxy_cells,
-    suited,
-    switch_method,
-    trend_name,
-)
+from bayes_psc.sensitivity._analysis import Sweep, fitted_of, identity, judge_sweep, refit, sweep
+from freq_psc import PanelError
+from freq_psc._sensitivity.specifications import Specification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-KINDS = ("donors", "proxies", "roles", "window", "noise", "weighting", "trend", "method")
-_MOST_PROMOTED = 5
-_MOST_LEFT_OUT = 10  # with donors="all"
-Item = TypeVar("Item")
+KINDS = Specification.KINDS
 
 
 class SpecificationCurve(Sweep):
@@ -104,15 +86,15 @@ def specification_curve(
     ['as fitted', 'from 1973', 'from 1976', 'from 1979']
     """
     check_posterior(post)
-    fitted, rows, makers = estimate_of(post.gmm), [], []
-    for kind in as_labels(vary):
-        check_choice("vary", kind, KINDS)
-        for name, roles in _panel_changes(fitted, kind):
-            rows.append((kind, name))
-            makers.append(partial(_recast, post, roles))
-        for name, options in _model_changes(fitted, post.noise, kind):
-            rows.append((kind, name))
-            makers.append(partial(refit, post, **options))
+    fitted, rows, makers = fitted_of(post), [], []
+    for kind, listed in Specification.alternatives(fitted, vary).items():
+        if kind == "noise":
+            noises = _other_noises(post, listed)
+            rows += [(kind, f"{noise} noise") for noise in noises]
+            makers += [partial(refit, post, noise=noise) for noise in noises]
+        else:
+            rows += [(kind, one.name) for one in listed]
+            makers += [partial(_refit_as, post, one) for one in listed]
     if not rows:
         raise PanelError(
             f"The {fitted.title} method has nothing to vary under vary={vary!r} on this panel. "
@@ -125,79 +107,15 @@ def specification_curve(
     return SpecificationCurve("Specification curve", table, *judged)
 
 
-def _recast(post: Posterior, roles: Changes) -> Posterior:
-    panel = post.panel.replace(**roles)
-    named = suited(estimate_of(post.gmm).options, panel).weighting_proxies
-    return refit(post, panel, weighting_proxies=named)
+def _refit_as(post: Posterior, specification: Specification) -> Posterior:
+    panel, options = specification.apply(fitted_of(post))
+    return refit(post, panel, **options)
 
 
-def _panel_changes(fitted: Estimate, kind: str) -> Iterator[tuple[str, Changes]]:
-    panel = fitted.panel
-    if kind == "window":
-        for first in sorted({panel.n_pre // share for share in (6, 3, 2)} - {0}):
-            yield f"from {period_text(panel.time[first])}", {"begin": panel.time[first]}
-    elif panel.cross_fitted and kind == "donors":
-        parts = np.abs(fitted.theta[: len(panel.donors)]) * np.abs(panel.W).mean(axis=0)
-        for j in np.argsort(-parts, kind="stable")[:_MOST_LEFT_OUT]:
-            yield f"without {panel.donors[j]}", {"exclude": [panel.donors[j]]}
-    elif panel.cross_fitted and kind == "roles":
-        yield "automatic donors", {"donors": "auto"}
-    elif not panel.cross_fitted and (kind == "donors" or _uses_proxies(fitted)):
-        yield from _role_changes(panel, kind)
-
-
-def _uses_proxies(fitted: Estimate) -> bool:
-    return applicable(fitted.panel, fitted.options, proxy_components=1)
-
-
-def _without(items: Sequence[Item], item: object) -> list[Item]:
-    return [other for other in items if other != item]
-
-
-def _role_changes(panel: Panel, kind: str) -> Iterator[tuple[str, Changes]]:
-    units = [unit for unit, column in proxy_cells(panel) if column == panel.outcome]
-    series = [cell for cell in proxy_cells(panel) if cell[1] != panel.outcome]
-    same = Changes(proxies=units, proxy_series=series)
-    if kind == "donors":
-        for donor in panel.donors:
-            yield f"without {donor}", same | {"donors": _without(panel.donors, donor)}
-    elif kind == "proxies":
-        for label, cell in zip(panel.proxies, proxy_cells(panel), strict=True):
-            rest = Changes(proxies=_without(units, label), proxy_series=_without(series, cell))
-            yield f"without {label}", rest
-    elif kind == "roles":
-        for donor in panel.donors:
-            moved = Changes(donors=_without(panel.donors, donor), proxies=[*units, donor])
-            yield f"{donor} as a proxy", same | moved
-        distances = np.std((panel.Z[:, : len(units)] - panel.y[:, None])[: panel.n_pre], axis=0)
-        for unit in (units[j] for j in np.argsort(distances)[:_MOST_PROMOTED]):
-            moved = Changes(donors=[*panel.donors, unit], proxies=_without(units, unit))
-            yield f"{unit} as a donor", same | moved
-
-
-def _model_changes(fitted: Estimate, noise: str, kind: str) -> Iterator[tuple[str, FitOptions]]:
-    panel, options = fitted.panel, fitted.options
-    if kind == "noise":
-        for other in _without(_noises(fitted), noise):
-            yield f"{other} noise", {"noise": other}
-    elif kind == "method":
-        for method in _without(allowed_methods(panel), options.method):
-            changes = cast(FitOptions, switch_method(panel, options, method))
-            yield f"{method.replace('_', ' ')} method", changes
-    elif kind in ("weighting", "trend"):
-        choices = _without(("2sls", "identity", "efficient"), options.weighting_name)
-        if kind == "trend":
-            shapes = ("constant", "linear", "quadratic")[: panel.n_post]
-            choices = _without(shapes, trend_name(options.trend, panel))
-        for choice in choices:
-            if applicable(panel, options, **cast(ModelOptions, {kind: choice})):
-                yield f"{choice} {kind}", cast(FitOptions, {kind: choice})
-
-
-def _noises(fitted: Estimate) -> list[Noise]:
+def _other_noises(post: Posterior, sandwiches: Sequence[Specification]) -> list[Noise]:
+    fitted = fitted_of(post)
     noises: list[Noise] = ["persistent"]
     if fitted.form.linear and len(fitted.placebos.units) >= ENOUGH_CONTROLS:
         noises.insert(0, "controls")
-    if fitted.sandwich:
-        noises += ["hac", "hc"]
-    return noises
+    noises += [cov for one in sandwiches if (cov := one.options["cov"])]
+    return [noise for noise in noises if noise != post.noise]

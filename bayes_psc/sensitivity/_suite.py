@@ -15,8 +15,9 @@ from bayes_psc.sensitivity._specification import specification_curve
 from bayes_psc.sensitivity._violation import drift, proxy_violation, spillover
 from freq_psc._common.errors import check_level
 from freq_psc._common.parallel import attempt
+from freq_psc._common.status import Status
 from freq_psc._display.summary import Summary, Tabular
-from freq_psc.seam import Bearing, Placebos
+from freq_psc.seam import Placebos
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +31,7 @@ class Suite(Tabular):
     failures: dict[str, str]
 
     @property
-    def outcomes(self) -> dict[str, Bearing]:
+    def outcomes(self) -> dict[str, Status]:
         """Each analysis's `outcome`: "pass", "caution", "fail" or "info"."""
         return {name: result.outcome for name, result in self.results.items()}
 
@@ -76,8 +77,8 @@ def suite(
     --------
     >>> import bayes_psc, freq_psc
     >>> post = bayes_psc.fit(freq_psc.simulate(seed=1).panel, sampler="exact", seed=1)
-    >>> found = bayes_psc.sensitivity.suite(post, progressbar=False)
-    >>> found.outcomes["prior_sweep"], list(found.failures)
+    >>> analyses = bayes_psc.sensitivity.suite(post, progressbar=False)
+    >>> analyses.outcomes["prior_sweep"], list(analyses.failures)
     ('pass', ['placebo_in_space'])
     """
     check_posterior(post)

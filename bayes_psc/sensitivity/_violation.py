@@ -13,9 +13,9 @@ from bayes_psc._fitting.posterior import Posterior, check_posterior
 from bayes_psc._priors.violations import Drift, ProxyViolation, Spillover, Violation, bias_matrix
 from bayes_psc.sensitivity._analysis import Analysis, refit, settings_of, sweep, target_of
 from freq_psc import PanelError
+from freq_psc._common.status import Status
 from freq_psc._common.types import Array, Label
 from freq_psc._display.rounding import level_text, percent, significant
-from freq_psc.seam import Bearing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -271,7 +271,7 @@ def _curve(
 
 def _words(
     kind: _Kind, tipping: float, worst: float, largest: float, level: float
-) -> tuple[str, Bearing, str]:
+) -> tuple[str, Status, str]:
     """Return the finding, the outcome and the reason."""
     interval = f"The {level_text(level)} interval"
     if tipping == 0:

@@ -1,11 +1,12 @@
 """Placebo fits beside the real one, and what they say of it."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from scipy.special import bdtrc
 
+from freq_psc._common.status import Status
 from freq_psc._display.rounding import counted, level_text, significant
 from freq_psc._display.summary import Summary, Tabular
 from freq_psc._time.timeline import period_text
@@ -13,10 +14,11 @@ from freq_psc._time.timeline import period_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Bearing = Literal["pass", "caution", "fail", "info"]  # of an analysis, on the fit's conclusion
+Bearing = Status  # imported by seam.py alone
+# Conventions.
 _UNLIKELY = 0.05  # the chance of so many false alarms, were the intervals right
 _FAILING_EXCESS = 0.25  # the share of false alarms, beyond the level's own
-_ORDINARY_RANK, _FEWEST_RANKED = 0.25, 10
+_ORDINARY_RANK, _FEWEST_RANKED = 0.25, 10  # an effect outside the top quarter of ten or more
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +76,7 @@ class Placebos(Tabular):
         return max(self.rank / (1 + self.n_fitted), self.least_p_value)
 
     @property
-    def outcome(self) -> Bearing:
+    def outcome(self) -> Status:
         """What the placebos say of the fit's conclusion: "pass", "caution", "fail" or "info"."""
         return self._judgement[0]
 
@@ -84,7 +86,7 @@ class Placebos(Tabular):
         return self._judgement[1]
 
     @property
-    def _judgement(self) -> tuple[Bearing, str]:
+    def _judgement(self) -> tuple[Status, str]:
         count, alarms, rate = self.n_fitted, self.n_false_alarms, 1 - self.level
         if not count:
             return "info", "No placebo could be fitted."
@@ -92,7 +94,7 @@ class Placebos(Tabular):
         raised = counted(alarms, "false alarm") if alarms else "no false alarm"
         tally = f"Run on {cases}, the same analysis raises {raised}"
         if alarms > 1 and bdtrc(alarms - 1, count, rate) < _UNLIKELY:
-            grade: Bearing = "fail" if alarms / count > rate + _FAILING_EXCESS else "caution"
+            grade: Status = "fail" if alarms / count > rate + _FAILING_EXCESS else "caution"
             return grade, f"{tally}, more than chance allows."
         ordinary = count >= _FEWEST_RANKED and self.rank > _ORDINARY_RANK * (count + 1)
         if ordinary and not self.actual["covers_zero"]:

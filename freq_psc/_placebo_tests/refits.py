@@ -16,7 +16,7 @@ from freq_psc._common.parallel import run_tasks
 from freq_psc._common.types import Label
 from freq_psc._methods.estimate import Estimate
 from freq_psc._methods.registry import estimate
-from freq_psc._model.options import Options
+from freq_psc._model.options import ModelOptions, Options
 from freq_psc._panel.panel import Panel
 from freq_psc._panel.periods import started_earlier
 from freq_psc._panel.state import proxy_cells
@@ -28,27 +28,94 @@ from freq_psc._roles.arguments import Donors, Period
 from freq_psc._roles.labels import as_labels, find_labels, plain
 from freq_psc._time.timeline import locate, period_text
 
+# Caps on the number of refits. Forty placebos give a p-value as small as 0.025.
 MAX_DEFAULT_STARTS = 10
 MAX_DEFAULT_UNITS = 40  # with donors="all", or for a group
+Refit = Callable[[Panel, ModelOptions], Fit]  # given a panel, and the options that must change
 
 
 @dataclass(frozen=True)
-class Cases:
+class PlaceboCases:
     """A maker of each placebo's panel, and what the result needs to know of them.
 
     Attributes
     ----------
-    chosen : bool
-        Whether the user named them.
+    options : Options
+        The real fit's.
+    named : bool
+        Whether the user named the cases.
     independent, least_p_value
         See `Placebos`.
     """
 
     kind: Literal["time", "space"]
     makers: dict[Label, Callable[[], Panel]]
-    chosen: bool
+    options: Options
+    named: bool
     independent: bool = True
     least_p_value: float = 0.0
+
+    @staticmethod
+    def in_time(fitted: Estimate, starts: Sequence[Period] | None) -> "PlaceboCases":
+        """Return the placebos at these starts."""
+        panel = fitted.panel
+        refuse_without_effect(fitted, "a placebo in time")
+        pre = panel.time[: panel.n_pre]
+        if starts is None:
+            needed = 4 if panel.cross_fitted or not panel.proxies else len(panel.donors) + 4
+            first = min(max(len(pre) // 2, needed), len(pre) - 1)
+            spaced = np.linspace(first, max(first, len(pre) - 2), MAX_DEFAULT_STARTS)
+            places = np.unique(spaced.round().astype(int)).tolist()
+        else:
+            places = [locate(pre, start, "starts") for start in as_labels(starts)]
+            if not places or max(places) >= len(pre):
+                raise PanelError(f"Give placebo starts no later than {period_text(pre[-1])}.")
+        makers = {plain(pre[i]): partial(started_earlier, panel, i, panel.n_post) for i in places}
+        law = PlaceboErrors.of([], panel.n_post, 1.0).att_law(fitted.forecast_sd)
+        tail = 2 * law.probabilities @ ndtr(-abs(fitted.att) / fitted.forecast_sd / law.factors)
+        return PlaceboCases(
+            "time", dict(makers), fitted.options, starts is not None, least_p_value=float(tail)
+        )
+
+    @staticmethod
+    def in_space(
+        fitted: Estimate, units: Sequence[Label] | None, *, learned: bool
+    ) -> "PlaceboCases":
+        """Return the placebos on these controls. `learned` says that the noise came from them."""
+        panel = fitted.panel
+        cells = proxy_cells(panel)
+        controls = [*panel.donors, *(unit for unit, column in cells if column == panel.outcome)]
+        others = {*panel.group, *(unit for unit, _ in cells)}
+        make = partial(
+            _placebo_panel, panel.replace(), sorted(others - {*controls}, key=str), controls
+        )
+        makers = {
+            group[0] if len(group) == 1 else " + ".join(map(str, group)): partial(make, group)
+            for group in _groups(panel, controls, units)
+        }
+        return PlaceboCases(
+            "space", dict(makers), fitted.options, units is not None, independent=not learned
+        )
+
+    def run(
+        self, actual: Fit, refit: Refit, level: float, n_jobs: int | None, progressbar: bool
+    ) -> Placebos:
+        """Refit each case. Where no default case can be fitted, refuse with the reason."""
+        check_level(level)
+        tasks = [
+            partial(_placebo, refit, make, self.options, level) for make in self.makers.values()
+        ]
+        outcomes = run_tasks(tasks, f"Placebos in {self.kind}", n_jobs, progressbar)
+        if not outcomes:
+            raise PanelError("Name at least one control, or pass None for the default ones.")
+        if not self.named and all(outcome.error for outcome in outcomes):
+            raise PanelError(f"No placebo in {self.kind} can be fitted. {outcomes[-1].error}")
+        real = pd.Series(_row(actual, level), name=f"{actual.panel.treated} (real)")
+        index = pd.Index(list(self.makers), name="start" if self.kind == "time" else "unit")
+        table = pd.DataFrame([outcome.value or {} for outcome in outcomes], index, real.index)
+        table = table.astype(dict.fromkeys(real.index, float) | {"covers_zero": "boolean"})
+        table["error"] = [outcome.error or "" for outcome in outcomes]
+        return Placebos(self.kind, level, table, real, self.independent, self.least_p_value)
 
 
 def placebo_in_time(
@@ -88,13 +155,13 @@ def placebo_in_time(
     --------
     >>> import freq_psc
     >>> gmm = freq_psc.fit(freq_psc.simulate(n_pre=100, n_post=20, seed=1).panel)
-    >>> found = freq_psc.placebo_in_time(gmm, [61, 81], progressbar=False)
-    >>> found.n_fitted, found.rank
+    >>> placebos = freq_psc.placebo_in_time(gmm, [61, 81], progressbar=False)
+    >>> placebos.n_fitted, placebos.rank
     (2, 1)
     """
     fitted = _estimate(gmm)
-    refit = partial(_refit, fitted.options)
-    return run_placebos(gmm, refit, in_time(fitted, starts), level, n_jobs, progressbar)
+    cases = PlaceboCases.in_time(fitted, starts)
+    return cases.run(gmm, partial(_refit, fitted.options), level, n_jobs, progressbar)
 
 
 def placebo_in_space(
@@ -105,7 +172,7 @@ def placebo_in_space(
     n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> Placebos:
-    """Pretend that each control unit was treated, with the real treated unit left out.
+    """Fit each control unit as if it were treated, with the real treated unit left out.
 
     With ``donors="all"`` each placebo uses every other control. Otherwise it chooses its own
     donors, as ``donors="auto"`` does, and the other units are proxies. For a treated group, the
@@ -115,7 +182,7 @@ def placebo_in_space(
     ----------
     gmm : GMMResult
     units : labels, optional
-        The controls to pretend, or for a treated group a list of labels for each placebo. By
+        The controls to fit, or for a treated group a list of labels for each placebo. By
         default every control, or with ``donors="all"`` or a group up to 40 placebos.
     level : float
         Of the intervals.
@@ -136,13 +203,13 @@ def placebo_in_space(
     --------
     >>> import freq_psc
     >>> gmm = freq_psc.fit(freq_psc.datasets.california().replace(donors="all"))
-    >>> found = freq_psc.placebo_in_space(gmm, ["Utah", "Ohio"], progressbar=False)
-    >>> list(found.table.index), found.independent
+    >>> placebos = freq_psc.placebo_in_space(gmm, ["Utah", "Ohio"], progressbar=False)
+    >>> list(placebos.table.index), placebos.independent
     (['Utah', 'Ohio'], False)
     """
     fitted = _estimate(gmm)
-    cases = in_space(fitted, units, learned=not fitted.sandwich)
-    return run_placebos(gmm, partial(_refit, fitted.options), cases, level, n_jobs, progressbar)
+    cases = PlaceboCases.in_space(fitted, units, learned=not fitted.sandwich)
+    return cases.run(gmm, partial(_refit, fitted.options), level, n_jobs, progressbar)
 
 
 def _estimate(gmm: GMMResult) -> Estimate:
@@ -154,49 +221,15 @@ def _estimate(gmm: GMMResult) -> Estimate:
     return estimate_of(gmm)
 
 
-def _refit(options: Options, panel: Panel) -> GMMResult:
-    return GMMResult(estimate(panel, suited(options, panel)))
+def _refit(options: Options, panel: Panel, changes: ModelOptions) -> GMMResult:
+    return GMMResult(estimate(panel, replace(options, **changes)))
 
 
-def suited(options: Options, panel: Panel) -> Options:
-    """Drop the named weighting proxies that are none in this panel, or the option with them."""
+def options_for(panel: Panel, options: Options) -> ModelOptions:
+    """Return the options that must change for another panel: its weighting proxies are fewer."""
     named = options.weighting_proxies or ()
     kept = tuple(unit for unit in named if unit in panel.proxies)
-    return replace(options, weighting_proxies=kept[: len(panel.donors)] or None)
-
-
-def in_time(fitted: Estimate, starts: Sequence[Period] | None) -> Cases:
-    """Return the placebos at these starts."""
-    panel = fitted.panel
-    refuse_without_effect(fitted, "a placebo in time")
-    pre = panel.time[: panel.n_pre]
-    if starts is None:
-        needed = 4 if panel.cross_fitted or not panel.proxies else len(panel.donors) + 4
-        first = min(max(len(pre) // 2, needed), len(pre) - 1)
-        spaced = np.linspace(first, max(first, len(pre) - 2), MAX_DEFAULT_STARTS)
-        places = np.unique(spaced.round().astype(int)).tolist()
-    else:
-        places = [locate(pre, start, "starts") for start in as_labels(starts)]
-        if not places or max(places) >= len(pre):
-            raise PanelError(f"Give placebo starts no later than {period_text(pre[-1])}.")
-    makers = {plain(pre[i]): partial(started_earlier, panel, i, panel.n_post) for i in places}
-    law = PlaceboErrors.of([], panel.n_post, 1.0).att_law(fitted.forecast_sd)
-    tail = 2 * law.probabilities @ ndtr(-abs(fitted.att) / fitted.forecast_sd / law.factors)
-    return Cases("time", dict(makers), starts is not None, least_p_value=float(tail))
-
-
-def in_space(fitted: Estimate, units: Sequence[Label] | None, *, learned: bool) -> Cases:
-    """Return the placebos on these controls. `learned` says that the noise came from them."""
-    panel = fitted.panel
-    cells = proxy_cells(panel)
-    controls = [*panel.donors, *(unit for unit, column in cells if column == panel.outcome)]
-    others = {*panel.group, *(unit for unit, _ in cells)}
-    make = partial(_pretended, panel.replace(), sorted(others - {*controls}, key=str), controls)
-    makers = {
-        group[0] if len(group) == 1 else " + ".join(map(str, group)): partial(make, group)
-        for group in _groups(panel, controls, units)
-    }
-    return Cases("space", dict(makers), units is not None, independent=not learned)
+    return {"weighting_proxies": kept[: len(panel.donors)] or None}
 
 
 def refuse_without_effect(fitted: Estimate, what: str) -> None:
@@ -231,7 +264,7 @@ def _groups(
     return [[pool.units[j] for j in group] for group in chosen]
 
 
-def _pretended(
+def _placebo_panel(
     panel: Panel, left_out: list[Label], controls: list[Label], group: list[Label]
 ) -> Panel:
     weights = list(panel.group.values())
@@ -244,34 +277,11 @@ def _pretended(
     )
 
 
-def run_placebos(
-    actual: Fit,
-    refit: Callable[[Panel], Fit],
-    cases: Cases,
-    level: float,
-    n_jobs: int | None,
-    progressbar: bool,
-) -> Placebos:
-    """Refit each case. Where no default case can be fitted, refuse with the reason."""
-    check_level(level)
-    tasks = [partial(_placebo, refit, make, level) for make in cases.makers.values()]
-    outcomes = run_tasks(tasks, f"Placebos in {cases.kind}", n_jobs, progressbar)
-    if not outcomes:
-        raise PanelError("Name at least one control, or pass None for the default ones.")
-    if not cases.chosen and all(outcome.error for outcome in outcomes):
-        raise PanelError(f"No placebo in {cases.kind} can be fitted. {outcomes[-1].error}")
-    real = pd.Series(_row(actual, level), name=f"{actual.panel.treated} (real)")
-    index = pd.Index(list(cases.makers), name="start" if cases.kind == "time" else "unit")
-    table = pd.DataFrame([outcome.value or {} for outcome in outcomes], index, real.index)
-    table = table.astype(dict.fromkeys(real.index, float) | {"covers_zero": "boolean"})
-    table["error"] = [outcome.error or "" for outcome in outcomes]
-    return Placebos(cases.kind, level, table, real, cases.independent, cases.least_p_value)
-
-
 def _placebo(
-    refit: Callable[[Panel], Fit], make_panel: Callable[[], Panel], level: float
+    refit: Refit, make_panel: Callable[[], Panel], options: Options, level: float
 ) -> dict[str, float]:
-    return _row(refit(make_panel()), level)
+    panel = make_panel()
+    return _row(refit(panel, options_for(panel, options)), level)
 
 
 def _row(result: Fit, level: float) -> dict[str, float]:
@@ -290,3 +300,8 @@ def _row(result: Fit, level: float) -> dict[str, float]:
         "covers_zero": bool(low <= 0 <= high),
         "ratio": abs(result.att) / noise if noise else np.inf,
     }
+
+
+# Imported by seam.py alone.
+in_time, in_space, run_placebos = PlaceboCases.in_time, PlaceboCases.in_space, PlaceboCases.run
+suited = options_for

@@ -137,8 +137,8 @@ def test_the_verdict_hides_no_doubt(tones, effect, stressed):
     reached = verdict(found, effect, stressed)
     assert len(reached.reasons) in ((2, 3) if found else (1, 2))
     reasons = " ".join(reason.text for reason in reached.reasons)
-    assert all(point.topic in reasons for point in found if point.doubt)
-    clean = not any(point.doubt for point in found)
+    assert all(point.topic in reasons for point in found if point.adverse)
+    clean = not any(point.adverse for point in found)
     assert (reached.label == "robust") == (clean and stressed and effect is CLEAR)
     assert (reached.tone == "fail") == ("fail" in tones)
 

@@ -1,0 +1,1 @@
+"""The frequentist side of the sensitivity analyses: other specifications, and power."""

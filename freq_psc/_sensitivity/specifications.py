@@ -1,0 +1,128 @@
+"""The other reasonable ways to set up a fit, each with one thing changed.
+
+References
+----------
+Simonsohn, Simmons and Nelson (2020), "Specification curve analysis".
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, TypeVar, cast
+
+import numpy as np
+
+from freq_psc._common.errors import check_choice
+from freq_psc._methods.estimate import Estimate
+from freq_psc._methods.registry import allowed_methods, applicable, switch_method
+from freq_psc._model.options import ModelOptions
+from freq_psc._model.trends import trend_name
+from freq_psc._panel.panel import Panel
+from freq_psc._panel.state import proxy_cells
+from freq_psc._placebo_tests.refits import options_for
+from freq_psc._roles.arguments import Changes
+from freq_psc._roles.roles import as_labels
+from freq_psc._time.timeline import period_text
+
+# Caps on the number of refits. Controls beyond them matter little to the estimate.
+_MOST_PROMOTED = 5
+_MOST_LEFT_OUT = 10  # with donors="all"
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """One change to a fit: to its panel's `roles` and periods, or to its model `options`."""
+
+    KINDS: ClassVar = (
+        "donors", "proxies", "roles", "window", "noise", "weighting", "trend", "method",
+    )  # fmt: skip
+
+    kind: str
+    name: str
+    roles: Changes = field(default_factory=Changes)
+    options: ModelOptions = field(default_factory=ModelOptions)
+
+    @staticmethod
+    def alternatives(
+        fitted: Estimate, kinds: Sequence[str] | str
+    ) -> dict[str, list["Specification"]]:
+        """List, by kind, the changes that the fit's method and panel allow.
+
+        Those of the kind "noise" set `cov` to each sandwich that the method has.
+        """
+        listed = {}
+        for kind in map(str, as_labels(kinds)):
+            check_choice("vary", kind, Specification.KINDS)
+            listed[kind] = [
+                *(Specification(kind, name, roles=one) for name, one in _panels(fitted, kind)),
+                *(Specification(kind, name, options=one) for name, one in _models(fitted, kind)),
+            ]
+        return listed
+
+    def apply(self, fitted: Estimate) -> tuple[Panel | None, ModelOptions]:
+        """Return the changed panel, or None where it stays, and the options that change."""
+        if not self.roles:
+            return None, self.options
+        panel = fitted.panel.replace(**self.roles)
+        return panel, options_for(panel, fitted.options)
+
+
+def _panels(fitted: Estimate, kind: str) -> Iterator[tuple[str, Changes]]:
+    panel = fitted.panel
+    if kind == "window":
+        for first in sorted({panel.n_pre // share for share in (6, 3, 2)} - {0}):
+            yield f"from {period_text(panel.time[first])}", {"begin": panel.time[first]}
+    elif panel.cross_fitted and kind == "donors":
+        parts = np.abs(fitted.theta[: len(panel.donors)]) * np.abs(panel.W).mean(axis=0)
+        for j in np.argsort(-parts, kind="stable")[:_MOST_LEFT_OUT]:
+            yield f"without {panel.donors[j]}", {"exclude": [panel.donors[j]]}
+    elif panel.cross_fitted and kind == "roles":
+        yield "automatic donors", {"donors": "auto"}
+    elif not panel.cross_fitted and (kind == "donors" or _uses_proxies(fitted)):
+        yield from _role_changes(panel, kind)
+
+
+def _uses_proxies(fitted: Estimate) -> bool:
+    return applicable(fitted.panel, fitted.options, proxy_components=1)
+
+
+def _without(items: Sequence[Item], item: object) -> list[Item]:
+    return [other for other in items if other != item]
+
+
+def _role_changes(panel: Panel, kind: str) -> Iterator[tuple[str, Changes]]:
+    units = [unit for unit, column in proxy_cells(panel) if column == panel.outcome]
+    series = [cell for cell in proxy_cells(panel) if cell[1] != panel.outcome]
+    same = Changes(proxies=units, proxy_series=series)
+    if kind == "donors":
+        for donor in panel.donors:
+            yield f"without {donor}", same | {"donors": _without(panel.donors, donor)}
+    elif kind == "proxies":
+        for label, cell in zip(panel.proxies, proxy_cells(panel), strict=True):
+            rest = Changes(proxies=_without(units, label), proxy_series=_without(series, cell))
+            yield f"without {label}", rest
+    elif kind == "roles":
+        for donor in panel.donors:
+            moved = Changes(donors=_without(panel.donors, donor), proxies=[*units, donor])
+            yield f"{donor} as a proxy", same | moved
+        distances = np.std((panel.Z[:, : len(units)] - panel.y[:, None])[: panel.n_pre], axis=0)
+        for unit in (units[j] for j in np.argsort(distances)[:_MOST_PROMOTED]):
+            moved = Changes(donors=[*panel.donors, unit], proxies=_without(units, unit))
+            yield f"{unit} as a donor", same | moved
+
+
+def _models(fitted: Estimate, kind: str) -> Iterator[tuple[str, ModelOptions]]:
+    panel, options = fitted.panel, fitted.options
+    if kind == "noise" and fitted.sandwich:
+        yield from (("hac noise", {"cov": "hac"}), ("hc noise", {"cov": "hc"}))
+    elif kind == "method":
+        for method in _without(allowed_methods(panel), options.method):
+            yield f"{method.replace('_', ' ')} method", switch_method(panel, options, method)
+    elif kind in ("weighting", "trend"):
+        choices = _without(("2sls", "identity", "efficient"), options.weighting_name)
+        if kind == "trend":
+            shapes = ("constant", "linear", "quadratic")[: panel.n_post]
+            choices = _without(shapes, trend_name(options.trend, panel))
+        for choice in choices:
+            if applicable(panel, options, **(change := cast(ModelOptions, {kind: choice}))):
+                yield f"{choice} {kind}", change
