@@ -88,7 +88,7 @@ def by_panel(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def overall(panels: pd.DataFrame) -> pd.Series:
-    """DonorPool `by_panel`: the ratios by geometric mean, and the rates by arithmetic mean."""
+    """Pool `by_panel`: the ratios by geometric mean, and the rates by arithmetic mean."""
     ratios = np.exp(np.log(panels[["error", "WIS"]]).mean())
     return pd.Series({**panels.mean(), **ratios, "worst 95%": panels["95%"].min()})
 

@@ -13,7 +13,8 @@ import cases
 import numpy as np
 import pandas as pd
 
-from freq_psc._methods.cross_fitted import kalman, model_average, splits
+from freq_psc._methods.cross_fitted import hyperparameters as hp
+from freq_psc._methods.cross_fitted import model_average
 from freq_psc._methods.registry import estimate
 from freq_psc._model.options import Options
 
@@ -21,26 +22,26 @@ Change = tuple[object, str, Any]
 
 
 def only(allowed: np.ndarray) -> Change:
-    """Bar the other candidates, by a mask that broadcasts to (priors, noise settings)."""
-    masses, barred = model_average.masses, np.where(allowed, 0, -np.inf)
-    return model_average, "masses", lambda own, of_placebos: masses(own + barred, of_placebos)
+    """Bar the other candidates, by a mask that broadcasts to (priors, models)."""
+    weights, barred = model_average.model_weights, np.where(allowed, 0, -np.inf)
+    return model_average, "model_weights", lambda fits, scores: weights(fits, scores + barred)
 
 
-PRIORS = np.arange(len(splits.SUM_SD))[:, None]
+PRIORS = np.arange(len(hp.OMEGA))[:, None]
 VARIANTS: dict[str, list[Change]] = {
     "default": [],
-    "no evidence from the placebos": [(model_average, "MOST_EVIDENCE", 0)],
+    "no evidence from the placebos": [(hp, "MOST_EFFECTIVE_PLACEBOS", 0)],
     "no evidence from its own fit": [
-        (model_average, "OWN_POWER", 0),
-        (model_average, "FIT_PERIODS", 0),
+        (hp, "LIKELIHOOD_POWER", 0),
+        (hp, "CLOSE_FIT_PERIODS", 0),
     ],
-    "no favour for a close fit": [(model_average, "FIT_PERIODS", 0)],
-    "equal prior weights": [(splits, "CLOSENESS_POWER", 1e-9)],
+    "no favour for a close fit": [(hp, "CLOSE_FIT_PERIODS", 0)],
+    "equal prior weights": [(hp, "CLOSENESS_POWER", 1e-9)],
     "the tightest prior alone": [only(PRIORS == 0)],
-    "a sum near one alone": [only(splits.SUM_SD[:, None] < 1)],
-    "a free sum alone": [only(splits.SUM_SD[:, None] >= 1)],
-    "no forecast of the gap": [only(kalman.SHARE == 0)],
-    "no momentum in the gap": [only(kalman.LASTING * kalman.RHO == 0)],
+    "a sum near one alone": [only(hp.OMEGA[:, None] < 1)],
+    "a free sum alone": [only(hp.OMEGA[:, None] >= 1)],
+    "no forecast of the gap": [only(hp.SIGNAL_SHARE == 0)],
+    "no momentum in the gap": [only(hp.INTEGRATED * hp.RHO == 0)],
 }
 
 

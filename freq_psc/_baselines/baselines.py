@@ -69,8 +69,8 @@ class SimplexResult(Baseline):
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """Return the outer ends of the moving-block conformal set for `att`."""
-        found = conformal_average(self.panel, level, simplex=True, **self._options)
-        return found.lower, found.upper
+        accepted = conformal_average(self.panel, level, simplex=True, **self._options)
+        return accepted.lower, accepted.upper
 
     def conformal(self, level: float = 0.9) -> pd.DataFrame:
         """Return a conformal set for each post period, as `freq_psc.conformal` does."""
@@ -147,8 +147,8 @@ def baseline(
     Examples
     --------
     >>> import freq_psc
-    >>> found = freq_psc.baseline(freq_psc.datasets.california(), "sdid")
-    >>> round(found.att, 1), round(found.att_se, 1)
+    >>> fit = freq_psc.baseline(freq_psc.datasets.california(), "sdid")
+    >>> round(fit.att, 1), round(fit.att_se, 1)
     (-15.6, 9.4)
     """
     check_panel(panel)
@@ -166,8 +166,8 @@ def baseline(
     if method.startswith("ols"):
         return _least_squares(panel, method, labels, matrix)
     if method == "sdid":
-        found, error = sdid(panel, matrix, indexed)
-        series = _series(panel, labels, found.weights, found.counterfactual)
+        fit, error = sdid(panel, matrix, indexed)
+        series = _series(panel, labels, fit.weights, fit.counterfactual)
         return Baseline(NAMES[method], panel, *series, error)
     weights = np.full(len(labels), 1 / len(labels))
     if method == "simplex":

@@ -115,15 +115,15 @@ def compare(result: Fit | Panel, level: float = 0.95) -> Comparison:
     -15.6
     """
     check_level(level)
-    own = _first_allowed(result) if isinstance(result, Panel) else result
-    gmm = getattr(own, "gmm", own)
+    primary = _first_allowed(result) if isinstance(result, Panel) else result
+    gmm = getattr(primary, "gmm", primary)
     if not isinstance(gmm, GMMResult):
         raise PanelError(f"compare takes a Panel or a fit, not {type(result).__name__}.")
-    panel = own.panel
+    panel = primary.panel
     others, notes = _baselines(panel)
     others |= _related(gmm)
     notes += [f"{name}: {outcome.error}" for name, outcome in others.items() if outcome.error]
-    fits = ({} if own is gmm else {"Proximal posterior": own}) | {"Proximal GMM": gmm}
+    fits = ({} if primary is gmm else {"Proximal posterior": primary}) | {"Proximal GMM": gmm}
     fits |= {name: outcome.value for name, outcome in others.items()}
     paths = pd.DataFrame({name: one.counterfactual for name, one in fits.items() if one})
     rows = {

@@ -43,8 +43,8 @@ def sdid(panel: Panel, controls: Array, indexed: bool) -> tuple[Sdid, float]:
         raise PanelError("SDID needs at least 2 pre periods. Add earlier periods.")
     everything = np.column_stack([panel.y, controls])[:n_pre]
     indexed = bool(indexed and everything.min() >= 0 and everything.mean(axis=0).min() > 0)
-    order = np.lexsort([controls[-1], *controls[:n_pre][-3:], np.abs(controls[:n_pre]).mean(0)])
-    pool = DonorPool(panel, tuple(order), controls[:, order], [])
+    pool = DonorPool.ordered(panel, range(count), controls)
+    order = np.array(pool.units)
     sizes = controls[:n_pre].mean(axis=0) if indexed else np.ones(count)
 
     def size(series: Array) -> float:
@@ -55,9 +55,9 @@ def sdid(panel: Panel, controls: Array, indexed: bool) -> tuple[Sdid, float]:
         return _fit(series / size(series), scaled, n_pre, len(pool.weights))
 
     groups = list(pool.groups()) if count > 1 else []
-    placebos = [fit(pool.values[:, g] @ pool.weights, np.delete(order, g)).att for g in groups]
-    own, scale = fit(panel.y, np.arange(count)), size(panel.y)
-    restored = Sdid(scale * own.weights / sizes, scale * own.counterfactual, scale * own.att)
+    placebos = [fit(pool.series(g), np.delete(order, g)).att for g in groups]
+    real, scale = fit(panel.y, np.arange(count)), size(panel.y)
+    restored = Sdid(scale * real.weights / sizes, scale * real.counterfactual, scale * real.att)
     return restored, abs(scale) * float(np.std(placebos)) if placebos else math.nan
 
 

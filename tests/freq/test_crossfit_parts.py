@@ -5,45 +5,45 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from freq_psc._methods.cross_fitted import hyperparameters as hp
 from freq_psc._methods.cross_fitted import kalman
-from freq_psc._methods.cross_fitted.candidates import Candidates
+from freq_psc._methods.cross_fitted.controls import IndexedControls
+from freq_psc._methods.cross_fitted.estimator import fit_candidates
 from freq_psc._methods.cross_fitted.influence import differentiate
 from freq_psc._methods.cross_fitted.kalman import DECAYS, Filters
 from freq_psc._placebo.law import predictive_law
 
-NOBODY = np.zeros((1, 0), dtype=int)
 
-
-def dense_noise(setting, steps):
-    """A setting's covariance, built from its plain description: AR(1) values, or AR(1) changes."""
-    rho, share, lasting = (x[setting] for x in (kalman.RHO, kalman.SHARE, kalman.LASTING))
+def dense_noise(model, steps):
+    """A model's covariance, built from its plain description: AR(1) values, or AR(1) changes."""
+    rho, share, integrated = (x[model] for x in (hp.RHO, hp.SIGNAL_SHARE, hp.INTEGRATED))
     grid = np.arange(steps[-1] + 1)
     moving = rho ** np.abs(grid[:, None] - grid) / (1 - rho**2)
-    if lasting:
+    if integrated:
         moving = moving.cumsum(axis=0).cumsum(axis=1)
     return share * moving[np.ix_(steps, steps)] + (1 - share) * np.eye(len(steps))
 
 
-@given(st.lists(st.integers(1, 4), min_size=4, max_size=15), st.integers(0, len(kalman.RHO) - 1))
-def test_a_filter_equals_generalised_least_squares(gaps, setting):
+@given(st.lists(st.integers(1, 4), min_size=4, max_size=15), st.integers(0, len(hp.RHO) - 1))
+def test_a_filter_equals_generalised_least_squares(gaps, model):
     steps = np.cumsum(gaps)
     series = np.random.default_rng(0).standard_normal(len(steps) - 1)
-    filters, noise = Filters.over(steps[:-1]), dense_noise(setting, steps)
+    filters, noise = Filters.over(steps[:-1]), dense_noise(model, steps)
 
     # Differences remove the flat level.
     changes = np.diff(np.eye(len(steps)), axis=0)
     covariance, seen = changes @ noise @ changes.T, np.diff(series)
     solved = np.linalg.solve(covariance[:-1, :-1], seen)
-    assert filters.squares(series[:, None])[0, setting] == pytest.approx(seen @ solved)
+    assert filters.squares(series[:, None])[0, model] == pytest.approx(seen @ solved)
     determinant = np.linalg.slogdet(covariance[:-1, :-1])[1]
-    assert np.log(filters.variances[:, setting]).sum() == pytest.approx(determinant, abs=1e-9)
+    assert np.log(filters.variances[:, model]).sum() == pytest.approx(determinant, abs=1e-9)
 
     response = DECAYS ** gaps[-1]
     forecast = series[-1] + covariance[-1, :-1] @ solved
-    assert response @ filters.slopes[setting] @ series == pytest.approx(forecast, abs=1e-9)
-    shocks = kalman.fresh_shocks(np.array([gaps[-1]]))[setting]
+    assert response @ filters.slopes[model] @ series == pytest.approx(forecast, abs=1e-9)
+    shocks = kalman.shock_variances(np.array([gaps[-1]]))[model]
     fresh = shocks @ np.sum(DECAYS[:, None] ** (2 * np.arange(gaps[-1])), axis=1)
-    variance = response @ filters.covariance[setting] @ response + fresh + kalman.WHITE[setting]
+    variance = response @ filters.covariance[model] @ response + fresh + kalman.WHITE[model]
     assert variance == pytest.approx(1 / np.linalg.inv(covariance)[-1, -1])
 
 
@@ -56,43 +56,42 @@ def fitted(periods, count):
     return (
         y[:, 0],
         controls,
-        Candidates.fit(y, controls, NOBODY, Filters.over(np.arange(periods)), 3),
+        fit_candidates(y, IndexedControls(controls, np.arange(periods), periods), None, 3),
     )
 
 
 @pytest.mark.parametrize(("periods", "count"), [(60, 8), (12, 30)])
 def test_each_fit_is_two_stage_least_squares_with_a_normal_prior(periods, count):
-    y, controls, found = fitted(periods, count)
-    halves, solved = found.halves, found.solved
-    for fit, prior in np.ndindex(solved.variance.shape[1:]):
+    y, controls, candidates = fitted(periods, count)
+    halves, solved = candidates.pooled.halves, candidates.pooled.fits
+    for fit, prior in np.ndindex(solved.sigma2.shape[1:]):
         donors, proxies = halves.donors[0, fit], halves.proxies[0, fit]
         assert sorted([*donors, *proxies]) == list(range(count))
-        components = np.linalg.svd(controls[:, proxies] * halves.emphasis[0, fit])[0][:, :4]
-        slopes, sigma2 = components.T @ controls[:, donors], solved.variance[0, fit, prior]
-        before = halves.prior_covariance[0, fit, prior]
+        components = np.linalg.svd(controls[:, proxies] * halves.proxy_closeness[0, fit])[0][:, :4]
+        slopes, sigma2 = components.T @ controls[:, donors], solved.sigma2[0, fit, prior]
+        before = solved.S[0, fit, prior]
         precision = np.linalg.inv(before) + slopes.T @ slopes / sigma2
-        pull = np.linalg.solve(before, halves.prior_mean[0, fit])
-        mean = np.linalg.solve(precision, pull + slopes.T @ components.T @ y / sigma2)
-        learned = solved.learned[0, fit, prior]
+        from_prior = np.linalg.solve(before, solved.m[0, fit, 0])
+        mean = np.linalg.solve(precision, from_prior + slopes.T @ components.T @ y / sigma2)
+        R = solved.R[0, fit, prior]
         # sigma is one round newer than the weights.
-        np.testing.assert_allclose(solved.weights[0, fit, prior], mean, atol=0.01)
+        np.testing.assert_allclose(solved.alpha[0, fit, prior], mean, atol=0.01)
         after = np.linalg.inv(precision)
-        np.testing.assert_allclose(before - learned.T @ learned, after, atol=0.02 * after.max())
+        np.testing.assert_allclose(before - R.T @ R, after, atol=0.02 * after.max())
 
 
 def test_the_influence_carries_the_gap_at_the_prior_mean_into_the_estimate():
-    """Given the splits, sigma and the masses, the estimate is linear in the outcome."""
-    y, controls, found = fitted(40, 9)
-    masses = np.random.default_rng(1).dirichlet(np.ones(60)).reshape(1, 6, 10)
-    slopes = differentiate(controls, found, masses[0]).outcome
+    """Given the splits, sigma and the weights, the estimate is linear in the outcome."""
+    y, controls, candidates = fitted(40, 9)
+    halves, solved = candidates.pooled.halves, candidates.pooled.fits
+    weights = np.random.default_rng(1).dirichlet(np.ones(60)).reshape(1, 6, 10)
+    slopes = differentiate(candidates, weights[0]).outcome
     padded = np.column_stack([controls, np.zeros(40)])
-    gaps = y - np.einsum(
-        "tfn,fn->ft", padded[:, found.halves.donors[0]], found.halves.prior_mean[0]
-    )
-    moved = found.solved.weights[0] - found.halves.prior_mean[0, :, None]
+    gaps = y - np.einsum("tfn,fn->ft", padded[:, halves.donors[0]], solved.m[0, :, 0])
+    moved = solved.alpha[0] - solved.m[0]
     for fit, gap in enumerate(gaps):
-        moments = found.solved.instruments[0, fit] @ padded[:, found.halves.proxies[0, fit]].T @ gap
-        steps = np.einsum("pkn,pk->pn", found.solved.learned[0, fit], moments)
+        moments = solved.instruments[0, fit] @ padded[:, halves.proxies[0, fit]].T @ gap
+        steps = np.einsum("pkn,pk->pn", solved.R[0, fit], moments)
         np.testing.assert_allclose(steps, moved[fit], atol=1e-10)
     np.testing.assert_allclose(slopes.sum(axis=1), np.eye(len(slopes))[9], atol=1e-10)
 

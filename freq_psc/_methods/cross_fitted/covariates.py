@@ -1,6 +1,6 @@
 """Each unit's coefficients on its own covariates, from the pre periods.
 
-As in Pesaran's common correlated effects, summaries of the other controls stand in for the
+As in Pesaran's (2006) common correlated effects, summaries of the other controls stand in for the
 factors: here the leading principal components of their outcomes and covariates. The standardised
 coefficients are then shrunk toward those that are usual among the controls, so that a useless
 covariate costs little.
@@ -11,10 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from freq_psc._common.types import Array
-
-MOST_FACTORS = 5
-SPARE_PERIODS = 5  # beyond one for each covariate
-_LEAST_SPREAD = 0.05  # of the units' standardised coefficients
+from freq_psc._methods.cross_fitted import hyperparameters as hp
+from freq_psc._methods.cross_fitted.screening import Screened
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +31,15 @@ class CovariateEffects:
     influence: Array
 
 
+def adjust(screened: Screened, covariates: Array, n_pre: int) -> tuple[Array, CovariateEffects]:
+    """Take its covariates' part out of each outcome, which keeps its pre-period mean."""
+    outcomes, usable = np.column_stack([screened.y, screened.W]), np.append(True, screened.usable)
+    effects = covariate_effects(outcomes[:n_pre, usable], covariates[:n_pre, usable])
+    centred = (covariates - covariates[:n_pre].mean(axis=0))[:, usable]
+    outcomes[:, usable] -= np.sum(centred * effects.coefficients, axis=2)
+    return outcomes, effects
+
+
 def covariate_effects(outcomes: Array, covariates: Array) -> CovariateEffects:
     """Fit shapes (T0, units) and (T0, units, covariates). The first unit informs no other's."""
     periods, units, count = covariates.shape
@@ -45,11 +52,11 @@ def covariate_effects(outcomes: Array, covariates: Array) -> CovariateEffects:
     rho = float(np.clip(np.median(lagged[squares > 0] / squares[squares > 0]), 0, 1))
 
     fits = _Regressions(values, rho, _Regressions(values, rho).estimates)
-    means, spreads = _prior(fits)
-    precision = fits.x.mT @ fits.x / fits.variance + np.eye(count) / spreads[:, None]
+    means, variances = _prior(fits)
+    precision = fits.x.mT @ fits.x / fits.variance + np.eye(count) / variances[:, None]
     covariance = np.linalg.inv(precision)
     slopes = covariance @ fits.x.mT / fits.variance
-    standardised = (slopes @ fits.y + covariance @ (means / spreads)[..., None])[..., 0]
+    standardised = (slopes @ fits.y + covariance @ (means / variances)[..., None])[..., 0]
     scales = fits.inverse_sizes[:, 1:] * fits.sizes[:, :1]
     on_changes = slopes[0] * fits.inverse_sizes[0, 1:, None]
     return CovariateEffects(
@@ -75,7 +82,7 @@ class _Regressions:
         self.inverse_sizes = moving / np.where(moving, self.sizes, 1)
         changes *= self.inverse_sizes[:, None]
 
-        k = min(MOST_FACTORS, rows // 5, (units - 1) // 2, rows - width - 2)
+        k = min(hp.MOST_FACTORS, rows // 5, (units - 1) // 2, rows - width - 2)
         sources = changes[1:].copy()
         if pilot is not None:
             sources[..., :1] -= sources[..., 1:] @ pilot[1:, :, None]
@@ -103,11 +110,11 @@ def _prior(fits: _Regressions) -> tuple[Array, Array]:
     standard deviations from the mean gets a wider one.
     """
     estimates, errors = fits.estimates[1:], fits.errors[1:]
-    candidates = (_LEAST_SPREAD * 1.5 ** np.arange(10)) ** 2
+    candidates = (hp.LEAST_COEFFICIENT_SD * 1.5 ** np.arange(10)) ** 2
     weights = 1 / (errors + candidates[:, None, None])
     means = np.sum(weights * estimates, axis=1) / (weights.sum(axis=1) + 1)
     misfit = np.sum(weights * (estimates - means[:, None]) ** 2 - np.log(weights), axis=1)
     best = misfit.argmin(axis=0)
-    mean, spread = means[best, np.arange(len(best))], candidates[best]
-    excess = (fits.estimates - mean) ** 2 - 4 * (fits.errors + spread)
-    return mean, spread + np.maximum(excess, 0)
+    mean, variance = means[best, np.arange(len(best))], candidates[best]
+    excess = (fits.estimates - mean) ** 2 - 4 * (fits.errors + variance)
+    return mean, variance + np.maximum(excess, 0)

@@ -1,4 +1,8 @@
-"""The estimator for ``donors="all"``: every control serves in turn as a donor and as a proxy."""
+"""The estimator for ``donors="all"``: every control serves in turn as a donor and as a proxy.
+
+`CrossFitted.fit` takes the steps of `docs/all-controls.md` in order. Each step's module gives its
+formulas and sources, and `hyperparameters.py` holds the constants.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,49 +13,46 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtri
 
-from freq_psc._common.errors import PanelError, collect_warnings, listing
-from freq_psc._common.linalg import left_inverse
-from freq_psc._common.types import Array, IntArray, Label
+from freq_psc._common.errors import PanelError, collect_warnings
+from freq_psc._common.types import Array, BoolArray, Label
 from freq_psc._inference.diagnostics import Diagnostics, diagnose
-from freq_psc._methods.cross_fitted.covariates import SPARE_PERIODS, covariate_effects
-from freq_psc._methods.cross_fitted.kalman import as_stationary
-from freq_psc._methods.cross_fitted.placebo_fits import (
-    FEWEST_CONTROLS,
-    FEWEST_PERIODS,
-    Controls,
-    CrossFit,
-    Placebos,
-    fit_placebos,
-    fit_treated,
+from freq_psc._methods.cross_fitted import (
+    covariates,
+    data_units,
+    influence,
+    kalman,
+    model_average,
+    pooling,
+    requirements,
+    ridge_gmm,
+    screening,
+    splits,
 )
-from freq_psc._methods.cross_fitted.restore import Restored, index, restore
-from freq_psc._methods.cross_fitted.scaling import MOST_CONTROLS, ControlPool, choose_pool, varies
+from freq_psc._methods.cross_fitted import hyperparameters as hp
+from freq_psc._methods.cross_fitted.controls import IndexedControls
+from freq_psc._methods.cross_fitted.model_average import Candidates, ModelAverage
+from freq_psc._methods.cross_fitted.placebo_fits import PlaceboFits, PlaceboUnits, choose_placebos
+from freq_psc._methods.cross_fitted.scaling import choose_scaling
 from freq_psc._methods.estimate import Estimate
 from freq_psc._methods.outcome_bridge import OutcomeBridge
-from freq_psc._model import moments as mc
-from freq_psc._model.design import post_weights
 from freq_psc._model.options import Options
-from freq_psc._model.trends import effect_basis
 from freq_psc._noise.forecast import Forecast
 from freq_psc._panel.panel import Panel
-from freq_psc._placebo.donor_pool import DonorPool
-from freq_psc._placebo.fits import fingerprint, once, own_size
+from freq_psc._placebo.fits import fingerprint, once
 from freq_psc._placebo.law import typical_change
 from freq_psc._placebo.placebo_errors import PlaceboErrors
-
-MOST_PLACEBOS = 40
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CrossFitted(Estimate):
-    """Penalised GMM on the proxy moments, averaged over splits. See `freq_psc._crossfit`.
+    """Ridge GMM on the proxy moments, averaged over splits, priors and models of the gap.
 
     The intercept makes the pre periods' gap average zero, and `data.offset` is that gap's forecast.
 
     Attributes
     ----------
-    expected, placebos
-        What `forecast` and `controls` return. The settings' masses need both from the start.
+    averaged_forecast : Forecast
+        What `forecast` returns.
     proxy_slopes : ndarray, shape (parameters, controls)
     """
 
@@ -61,83 +62,72 @@ class CrossFitted(Estimate):
     weightings = ("2sls",)
     sandwich = False
 
-    pool: ControlPool
-    expected: Forecast
-    errors: PlaceboErrors
+    screened: screening.Screened
+    placebo_fits: PlaceboFits
+    averaged_forecast: Forecast
     proxy_slopes: Array
 
     @classmethod
     def fit(cls, panel: Panel, options: Options) -> Self:
-        _check(panel)
-        n_pre, units = panel.n_pre, sum(panel.group.values())
-        basis, terms = effect_basis(options.trend, panel)
-        weights = post_weights(panel, options, basis)
-        root = np.sqrt(weights[n_pre:])
-        projection = (left_inverse(basis * root[:, None]) * root).T
-        shapes, averaging = np.pad(basis, ((n_pre, 0), (0, 0))), weights / weights.sum()
+        requirements.check_periods(panel)
+        n_pre, group_size = panel.n_pre, sum(panel.group.values())
+        effect = data_units.EffectDesign.of(panel, options)
 
-        # Take each unit's covariates out of its outcome, which keeps its pre-period mean.
-        covariates = panel._covariates_of([panel.treated, *panel.donors])
-        outcomes = np.column_stack([panel.y, panel.W])
-        effects = covariate_effects(outcomes[:n_pre], covariates[:n_pre])
-        outcomes -= np.sum((covariates - covariates[:n_pre].mean(0)) * effects.coefficients, axis=2)
-        treated, controls = outcomes[:n_pre, 0], outcomes[:, 1:]
+        # Repair faults in the data, and take out what the covariates explain.
+        screened = screening.screen(panel)
+        X = panel._covariates_of([panel.treated, *panel.donors])
+        outcomes, effects = covariates.adjust(screened, X, n_pre)
+        treated, W = outcomes[:n_pre, :1], outcomes[:, 1:]
 
-        pool = choose_pool(treated, controls[:n_pre], units)
-        _check_pool(panel, pool)
-        members = controls @ pool.mixing
-        indexed = Controls(index(members, n_pre, pool)[0], panel.steps, n_pre)
-        contrast = projection @ (averaging @ shapes)
-        own, (size,) = index(treated[:, None], n_pre, pool, units)
-        placebos, errors = _placebos(panel, pool, members, indexed, contrast, size)
-        fitted = fit_treated(indexed, own, placebos)
-        features = np.column_stack([controls, np.ones(len(controls)), covariates[:, 0]])
-        found = restore(fitted, pool, effects, features, size, treated.mean())
+        # 1. Index. From here on, the treated unit's post periods are out of sight.
+        scaling = choose_scaling(treated[:, 0], W[:n_pre], screened.usable, group_size)
+        requirements.check_controls(panel, scaling)
+        distinct = W @ scaling.mixing
+        controls = IndexedControls(scaling.index(distinct, n_pre)[0], panel.steps, n_pre)
+        target, (size,) = scaling.index(treated, n_pre, group_size)
 
-        head = features.shape[1]
-        mapping, direct = _to_theta(found, features, len(panel.donors), projection)
-        theta = mapping @ found.mean + panel.y @ direct
-        influence = direct + np.pad(mapping @ found.influence, ((0, 0), (0, panel.n_post))).T
-        offset = found.response @ found.mean - features[n_pre:] @ theta[:head]
-        form = mc.Form("linear", False, head)
-        data = mc.Arrays(panel.y, features, shapes, offset=np.pad(offset, (n_pre, 0)))
-        residuals = mc.residual(form, data, theta)
-        forecast = _forecast(fitted, found, size, residuals[:n_pre], head, projection)
+        # 2 to 5. Split, weigh the donors, pool the fits and forecast the gap.
+        candidates = fit_candidates(target, controls, None, hp.SPLITS)
+
+        # 6. Average the candidates, by how well each predicts the placebos.
+        units = choose_placebos(panel, scaling, distinct)
+        placebos, scores = once(
+            lambda: fingerprint(controls.series, panel.steps, n_pre, units.series, units.barred),
+            lambda: fit_placebos(units, controls),
+        )
+        weights = model_average.model_weights(candidates, scores)
+        average = model_average.average(candidates, weights)
+
+        # 7. Learn the noise from the placebos' errors.
+        placebo_fits = PlaceboFits(units, placebos, controls, scaling, effect.contrast, size)
+
+        # Return to the data's units.
+        derivatives = influence.differentiate(candidates, weights[0])
+        features = np.column_stack([W, np.ones(len(W)), X[:, 0]])
+        restored = data_units.restore(
+            average, derivatives, controls, scaling, effects, features, size, treated.mean()
+        )
         return cls(
             panel=panel,
             options=options,
-            labels={
-                "weights": list(panel.donors),
-                "intercept": ["intercept"],
-                "covariates": [f"{panel.treated}:{name}" for name in panel.covariates],
-                "trend": terms,
-            },
-            form=form,
-            data=data,
-            theta=theta,
-            residuals=residuals,
-            influence=influence,
-            cov_factor=forecast.cov_factor,
-            averaging=averaging,
-            notes=_notes(panel, pool),
-            pool=pool,
-            expected=forecast,
-            errors=errors,
-            proxy_slopes=mapping @ found.proxy_slopes,
+            notes=requirements.unused_controls(panel, screened, scaling),
+            screened=screened,
+            placebo_fits=placebo_fits,
+            **data_units.estimate_fields(panel, screened.y, restored, effect),
         )
 
     @cached_property
     def forecast(self) -> Forecast:
-        return self.expected
+        return self.averaged_forecast
 
     @cached_property
     def placebos(self) -> PlaceboErrors:
-        return self.errors
+        return self.placebo_fits.errors()
 
     @cached_property
     def identified(self) -> Array:
         """Controls outside the pool have no weight, and copies share one."""
-        mixing = self.pool.mixing
+        mixing = self.placebo_fits.scaling.mixing
         rest = np.eye(len(self.theta) - len(mixing))
         basis = block_diag(mixing / np.linalg.norm(mixing, axis=0), rest)
         return basis[:, (self.cov_factor @ basis).any(axis=0)]
@@ -155,7 +145,7 @@ class CrossFitted(Estimate):
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """The noise model allows for memory, so that is not flagged."""
-        return diagnose(self).without("autocorrelation", "stationarity")
+        return diagnose(self, self.screened.checks).without("autocorrelation", "stationarity")
 
     @cached_property
     def plain(self) -> Estimate | None:
@@ -173,102 +163,31 @@ class CrossFitted(Estimate):
         return -self.proxy_slopes[:, list(chosen)]
 
 
-def _check(panel: Panel) -> None:
-    needed = len(panel.covariates) + SPARE_PERIODS if panel.covariates else FEWEST_PERIODS
-    if panel.n_pre < needed:
-        remedy = "Use fewer covariates, or add" if panel.covariates else "Add"
-        raise PanelError(
-            f'donors="all" needs at least {needed} pre periods here, and there are {panel.n_pre}. '
-            f"{remedy} earlier periods."
-        )
-    if not varies(panel.y[: panel.n_pre, None])[0]:
-        raise PanelError(
-            f"The outcome of {listing([panel.treated])} is constant before the start, so nothing "
-            "shows which controls it follows. Add earlier periods, or use coarser ones."
-        )
+def fit_candidates(
+    targets: Array, controls: IndexedControls, barred: BoolArray | None, n_splits: int
+) -> Candidates:
+    """Take steps 2 to 5, for indexed pre periods of shape (T0, targets).
 
-
-def _check_pool(panel: Panel, pool: ControlPool) -> None:
-    count = len(pool.firsts)
-    if count < FEWEST_CONTROLS:
-        idle = " that vary before the start and differ" if count < len(panel.donors) else ""
-        raise PanelError(
-            f'donors="all" needs at least {FEWEST_CONTROLS} controls{idle}, and there are {count}. '
-            "Add controls, or name the donors and proxies."
-        )
-
-
-def _placebos(
-    panel: Panel,
-    pool: ControlPool,
-    members: Array,
-    controls: Controls,
-    contrast: Array,
-    size: float,
-) -> tuple[Placebos, PlaceboErrors]:
-    """Fit the placebos. Return them as fitted, and their errors at the treated unit's size."""
-    source = DonorPool(panel, tuple(panel.donors[j] for j in pool.firsts), members, [])
-    groups, series = _pretended(source)
-    indexed, _ = index(series, panel.n_pre, pool, source.weights.sum())
-    found = once(
-        lambda: fingerprint(controls.series, panel.steps, indexed, groups, contrast),
-        lambda: fit_placebos(controls, indexed, groups, contrast),
-    )
-    return found, PlaceboErrors(
-        tuple(source.label(group) for group in groups),
-        found.errors @ contrast * size,
-        found.contrast_sd * size,
-        found.errors * size,
-        found.period_sd * size,
-        typical_change(indexed[: panel.n_pre]) * size,
-        own_size(panel),
-        source.ess_share(groups),
-    )
-
-
-def _pretended(source: DonorPool) -> tuple[IntArray, Array]:
-    """Return the placebos' members and series.
-
-    Single controls stand in for a treated group where there are too few to form groups.
+    Each target's fits leave out its row of `barred`, of shape (targets, controls).
     """
-    members = source.values
-    groups = source.groups(MOST_PLACEBOS)
-    series = members[:, groups] @ source.weights
-    moving = varies(series[: source.panel.n_pre])
-    groups, series = groups[moving], series[:, moving]
-    if len(groups) < FEWEST_CONTROLS:
-        groups = np.arange(len(source.units))[:MOST_PLACEBOS, None]
-        series = members[:, :MOST_PLACEBOS] * source.weights.sum()
-    return groups, series
+    periods, count = controls.before.shape
+    series = np.column_stack([controls.before, np.zeros(periods), targets])
+    halves = splits.split(series, count, barred, n_splits)  # 2
+    fits = ridge_gmm.solve(series, halves)  # 3
+    pooled = pooling.pool(halves, fits, count)  # 4
+    gaps = targets.T[:, None] - pooled.alpha @ controls.before.T
+    return Candidates(controls, pooled, kalman.filter_gaps(controls.filters, gaps, targets))  # 5
 
 
-def _to_theta(
-    found: Restored, features: Array, intercept: int, projection: Array
-) -> tuple[Array, Array]:
-    """Return A and B such that theta is ``A @ found.mean + y @ B``."""
-    (periods, head), (n_post, terms) = features.shape, projection.shape
-    n_pre = periods - n_post
-    mapping = np.vstack([np.eye(head, len(found.mean)), -projection.T @ found.response])
-    mapping[intercept, :head] -= features[:n_pre].mean(axis=0)
-    direct = np.zeros((periods, head + terms))
-    direct[:n_pre, intercept], direct[n_pre:, head:] = 1 / n_pre, projection
-    return mapping, direct
+def fit_placebos(units: PlaceboUnits, controls: IndexedControls) -> tuple[ModelAverage, Array]:
+    """Take steps 2 to 6 for each placebo. Return their estimates, and the candidates' log scores.
 
-
-def _forecast(
-    fitted: CrossFit, found: Restored, size: float, before: Array, head: int, projection: Array
-) -> Forecast:
-    """Build the errors' second moments. `before` holds the pre periods' residuals."""
-    fresh = fitted.controls.innovations(size**2 * fitted.own.variances[0])
-    grid = np.vstack([as_stationary(before.var(ddof=1), len(before)), fitted.own.masses])
-    return Forecast.two_stage(found.covariance, -found.response, fresh, grid, head, projection)
-
-
-def _notes(panel: Panel, pool: ControlPool) -> tuple[str, ...]:
-    constant = ~varies(panel.W[: panel.n_pre])
-    notes = []
-    if names := [unit for unit, flat in zip(panel.donors, constant, strict=True) if flat]:
-        notes.append(f"No weight goes to {listing(names)}: constant before the start.")
-    if far := np.count_nonzero(~pool.mixing.any(axis=1) & ~constant):
-        notes.append(f"The closest {MOST_CONTROLS} controls serve. The other {far} get no weight.")
-    return tuple(notes)
+    A placebo's own error plays no part in its model weights.
+    """
+    before, after = np.vsplit(units.series, [controls.n_pre])
+    candidates = fit_candidates(before, controls, units.barred, hp.PLACEBO_SPLITS)
+    forecasts = candidates.forecasts(controls.response.mean(axis=0))
+    errors = (after.mean(axis=0) - forecasts.T) / typical_change(before)
+    scores, leave_one_out = model_average.placebo_scores(errors.T)
+    weights = model_average.model_weights(candidates, leave_one_out)
+    return model_average.average(candidates, weights), scores

@@ -1,11 +1,11 @@
-"""How the treated unit's estimate responds, with the splits, priors, sigma and masses fixed."""
+"""How the treated unit's estimate responds, with the splits, sigma and model weights fixed."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from freq_psc._common.types import Array
-from freq_psc._methods.cross_fitted.candidates import Candidates
+from freq_psc._methods.cross_fitted.model_average import Candidates
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,33 +17,35 @@ class Influence:
     outcome : ndarray, shape (entries, T0)
         In the treated unit's pre periods.
     proxies : ndarray, shape (entries, controls)
-        In the correlation of each control's own noise with the residual, in the fits where that
-        control is a proxy.
+        In the correlation of each control's idiosyncratic noise with the residual, in the fits
+        where that control is a proxy.
     """
 
     outcome: Array
     proxies: Array
 
 
-def differentiate(controls: Array, found: Candidates, masses: Array) -> Influence:
-    """Differentiate one target's estimate, given controls of shape (T0, controls)."""
-    periods, count = controls.shape
-    solved, proxies = found.solved, np.eye(count + 1, count)[found.halves.proxies[0]]
-    on_proxies = solved.learned[0].mT @ solved.instruments[0]
+def differentiate(candidates: Candidates, weights: Array) -> Influence:
+    """Differentiate one target's estimate, given model weights of shape (priors, models)."""
+    controls, pooled, fits = candidates.controls, candidates.pooled, candidates.pooled.fits
+    periods, count = controls.before.shape
+    proxies = np.eye(count + 1, count)[pooled.halves.proxies[0]]
+    on_proxies = fits.R[0].mT @ fits.instruments[0]
 
-    # Each prior's slopes in the controls' cross products with the outcome, times its mass.
-    of_weights = (found.placing[0].mT[:, None] @ on_proxies @ proxies[:, None]).mean(axis=0)
-    of_states = -np.tensordot(masses, found.of_controls, axes=1) @ of_weights
-    slopes = np.concatenate([masses.sum(axis=1)[:, None, None] * of_weights, of_states], axis=1)
+    # Each prior's derivatives in the controls' cross products with the outcome, times its weight.
+    of_alpha = (pooled.selection[0].mT[:, None] @ on_proxies @ proxies[:, None]).mean(axis=0)
+    of_states = -np.tensordot(weights, controls.states, axes=1) @ of_alpha
+    slopes = np.concatenate([weights.sum(axis=1)[:, None, None] * of_alpha, of_states], axis=1)
 
-    outcome = slopes.sum(axis=0) @ controls.T
-    outcome[count:] += np.tensordot(masses.sum(axis=0), found.filters.slopes, axes=1)
-    residual_norms = np.sqrt((periods - 1) * solved.variance[0].mean(axis=0))
-    return Influence(outcome, np.tensordot(residual_norms, slopes, axes=1) * _own_noise(controls))
+    outcome = slopes.sum(axis=0) @ controls.before.T
+    outcome[count:] += np.tensordot(weights.sum(axis=0), controls.filters.slopes, axes=1)
+    residual_norms = np.sqrt((periods - 1) * fits.sigma2[0].mean(axis=0))
+    noise_norms = _idiosyncratic_norms(controls.before)
+    return Influence(outcome, np.tensordot(residual_norms, slopes, axes=1) * noise_norms)
 
 
-def _own_noise(controls: Array) -> Array:
-    """Return the norm of each control's own noise: half of its squared gap to the nearest other."""
+def _idiosyncratic_norms(controls: Array) -> Array:
+    """Take each control's squared noise to be half of its squared gap to the nearest other."""
     gram = controls.T @ controls
     squares = np.diag(gram)
     gaps = squares[:, None] + squares - 2 * gram + np.diag(np.full(len(gram), np.inf))

@@ -1,126 +1,154 @@
-"""The whole estimator: first the placebos, from the controls alone, and then the treated unit.
+"""Step 7: the placebos' estimates, and the errors from which the noise's law is learned.
 
-All series are indexed, and centred on their pre periods.
+In-space placebos are those of Abadie, Diamond and Hainmueller (2010), "Synthetic control methods
+for comparative case studies". `freq_psc._placebo.law` turns their errors into an interval.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from freq_psc._common.types import Array, IntArray
-from freq_psc._methods.cross_fitted import model_average
-from freq_psc._methods.cross_fitted.candidates import Averaged, Candidates
-from freq_psc._methods.cross_fitted.influence import Influence, differentiate
-from freq_psc._methods.cross_fitted.kalman import DECAYS, WHITE, Filters, fresh_shocks
-from freq_psc._noise.forecast import Innovations
+from freq_psc._common.types import Array, BoolArray, IntArray, Label
+from freq_psc._methods.cross_fitted import kalman
+from freq_psc._methods.cross_fitted.controls import IndexedControls
+from freq_psc._methods.cross_fitted.model_average import ModelAverage
+from freq_psc._methods.cross_fitted.scaling import Scaling
+from freq_psc._panel.panel import Panel
+from freq_psc._placebo.donor_pool import DonorPool
+from freq_psc._placebo.fits import own_size
 from freq_psc._placebo.law import typical_change
-
-FEWEST_CONTROLS = 3  # a placebo, with a donor and a proxy
-FEWEST_PERIODS = 3  # the level, one moment and sigma
-SPLITS, PLACEBO_SPLITS = 3, 1  # more splits steady the weights, but hardly change the error
+from freq_psc._placebo.limits import MOST_COSTLY_PLACEBOS
+from freq_psc._placebo.placebo_errors import PlaceboErrors
 
 
 @dataclass(frozen=True, eq=False)
-class Controls:
-    """The controls' series of shape (T, controls), and their periods' steps."""
-
-    series: Array
-    steps: IntArray
-    n_pre: int
-
-    @property
-    def before(self) -> Array:
-        return self.series[: self.n_pre]
-
-    @property
-    def horizons(self) -> IntArray:
-        """Steps since the last pre period."""
-        return self.steps[self.n_pre :] - self.steps[self.n_pre - 1]
-
-    @cached_property
-    def response(self) -> Array:
-        """Times an estimate, this is the counterfactual. Shape (post periods, entries)."""
-        return np.hstack([self.series[self.n_pre :], DECAYS ** self.horizons[:, None]])
-
-    @cached_property
-    def filters(self) -> Filters:
-        return Filters.over(self.steps[: self.n_pre])
-
-    def innovations(self, variances: Array) -> Innovations:
-        """Return the noise after the start, from one row of `Averaged.variances`."""
-        shocks = variances @ fresh_shocks(self.horizons)
-        return Innovations(self.horizons, DECAYS, shocks, float(variances @ WHITE))
-
-
-@dataclass(frozen=True, eq=False)
-class Placebos:
-    """What the pretended units' fits missed by, and expected to.
+class PlaceboUnits:
+    """The controls, or groups of them, that stand in for the treated unit.
 
     Attributes
     ----------
-    errors, period_sd : ndarray, shape (placebos, post periods)
-    contrast_sd : ndarray, shape (placebos,)
-    evidence : ndarray, shape (priors, settings)
-        The log weight that these errors give each candidate.
+    pool : DonorPool
+        The distinct controls, in the data's units.
+    groups : ndarray, shape (placebos, members)
+        Positions in the pool.
+    barred : ndarray of bool, shape (placebos, controls)
+        The controls that may not serve in each placebo's fits.
+    series, sizes : ndarray, shapes (T, placebos) and (placebos,)
+        The indexed series, and what each was divided by.
     """
 
-    errors: Array
-    period_sd: Array
-    contrast_sd: Array
-    evidence: Array
+    pool: DonorPool
+    groups: IntArray
+    barred: BoolArray
+    series: Array
+    sizes: Array
+
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        return tuple(self.pool.label(group) for group in self.groups)
+
+
+def choose_placebos(panel: Panel, scaling: Scaling, distinct: Array) -> PlaceboUnits:
+    """Choose among the distinct controls, of shape (T, members)."""
+    pool = DonorPool(panel, tuple(panel.donors[j] for j in scaling.representatives), distinct)
+    groups, series = pool.placebos(MOST_COSTLY_PLACEBOS)
+    indexed, sizes = scaling.index(series, panel.n_pre, pool.weights.sum())
+    return PlaceboUnits(pool, groups, pool.barred(groups), indexed, sizes)
 
 
 @dataclass(frozen=True, eq=False)
-class CrossFit:
-    """The treated unit's estimate and its influence."""
+class PlaceboFits:
+    """Each placebo's model-averaged normal estimate, on the scale of the indexed series.
 
-    controls: Controls
-    own: Averaged
-    influence: Influence
+    The first `n_weights` entries are weights, and the rest describe the gap. To see the estimator
+    under a further prior on the weights, update `mean` and `covariance` and pass them to `errors`.
 
-
-def fit_placebos(controls: Controls, series: Array, members: IntArray, contrast: Array) -> Placebos:
-    """Fit each placebo from the controls that are not among its members.
-
-    Parameters
+    Attributes
     ----------
-    series : ndarray, shape (T, placebos)
-    members : ndarray, shape (placebos, members)
     contrast : ndarray, shape (post periods,)
         What turns a path into `att`.
+    treated_size : float
+        What the treated unit was divided by.
     """
-    before, after, response = *np.vsplit(series, [controls.n_pre]), controls.response
-    found = Candidates.fit(before, controls.before, members, controls.filters, PLACEBO_SPLITS)
-    errors = after.mean(axis=0)[:, None, None] - found.forecasts(response.mean(axis=0))
-    evidence, of_others = model_average.placebo_evidence(
-        errors / typical_change(before)[:, None, None]
-    )
-    averaged = found.average(model_average.masses(found.own_evidence, of_others))
 
-    alone = [controls.innovations(row) for row in np.eye(len(WHITE))]
+    units: PlaceboUnits
+    average: ModelAverage
+    controls: IndexedControls
+    scaling: Scaling
+    contrast: Array
+    treated_size: float
 
-    def sd(rows: Array, fresh: ArrayLike) -> Array:
-        carried = [np.vecdot(rows @ covariance, rows) for covariance in averaged.covariance]
-        return np.sqrt(np.maximum(carried, 0) + averaged.variances @ np.array(fresh))
+    @property
+    def mean(self) -> Array:
+        """Shape (placebos, entries)."""
+        return self.average.mean
 
-    return Placebos(
-        after.T - averaged.mean @ response.T,
-        sd(response, [noise.variances for noise in alone]),
-        sd(
-            contrast @ response,
-            [np.sum(noise.cov_factor(contrast[:, None]) ** 2) for noise in alone],
-        ),
-        evidence,
-    )
+    @property
+    def covariance(self) -> Array:
+        """Shape (placebos, entries, entries)."""
+        return self.average.covariance
 
+    @property
+    def n_weights(self) -> int:
+        return self.controls.series.shape[1]
 
-def fit_treated(controls: Controls, before: Array, placebos: Placebos) -> CrossFit:
-    """Fit the treated unit's pre periods, of shape (T0, 1). Its post periods play no part."""
-    nobody = np.zeros((1, 0), dtype=np.int64)
-    found = Candidates.fit(before, controls.before, nobody, controls.filters, SPLITS)
-    masses = model_average.masses(found.own_evidence, placebos.evidence)
-    return CrossFit(
-        controls, found.average(masses), differentiate(controls.before, found, masses[0])
-    )
+    @property
+    def members(self) -> IntArray:
+        """The positions of each placebo's own units among the panel's donors."""
+        return self.scaling.representatives[self.units.groups]
+
+    @property
+    def sizes(self) -> Array:
+        """What each placebo was divided by."""
+        return self.units.sizes
+
+    @property
+    def response(self) -> Array:
+        """Times an estimate, this is the counterfactual. Shape (post periods, entries)."""
+        return self.controls.response
+
+    @property
+    def outcomes(self) -> Array:
+        """Shape (placebos, post periods)."""
+        return self.units.series[self.controls.n_pre :].T
+
+    @property
+    def gaps(self) -> Array:
+        """What the weights leave in the pre periods, shape (placebos, T0)."""
+        before = self.units.series[: self.controls.n_pre].T
+        return before - self.mean[:, : self.n_weights] @ self.controls.before.T
+
+    def to_weights(self, placebo: int) -> Array:
+        """Return the map from an estimate to weights in the data's units, (donors, entries)."""
+        sizes = self.scaling.sizes(self.units.pool.values[: self.controls.n_pre])
+        on_weights = self.scaling.mixing * self.sizes[placebo] / sizes
+        return np.pad(on_weights, ((0, 0), (0, self.mean.shape[1] - self.n_weights)))
+
+    def errors(self, mean: Array | None = None, covariance: Array | None = None) -> PlaceboErrors:
+        """Return the errors and their model standard deviations, at the treated unit's size."""
+        mean = self.mean if mean is None else mean
+        covariance = self.covariance if covariance is None else covariance
+        response, contrast, size = self.response, self.contrast, self.treated_size
+        paths = self.outcomes - mean @ response.T
+
+        # Each model's noise after the start, for an innovation variance of one.
+        noises = [
+            kalman.innovations(self.controls.horizons, row) for row in np.eye(len(kalman.WHITE))
+        ]
+        of_periods = [noise.variances for noise in noises]
+        of_att = [np.sum(noise.cov_factor(contrast[:, None]) ** 2) for noise in noises]
+
+        def sd(rows: Array, of_noise: Array) -> Array:
+            of_estimate = [np.vecdot(rows @ one, rows) for one in covariance]
+            return np.sqrt(np.maximum(of_estimate, 0) + self.average.variances @ of_noise)
+
+        return PlaceboErrors(
+            self.units.labels,
+            paths @ contrast * size,
+            sd(contrast @ response, np.array(of_att)) * size,
+            paths * size,
+            sd(response, np.array(of_periods)) * size,
+            typical_change(self.units.series[: self.controls.n_pre]) * size,
+            own_size(self.units.pool.panel),
+            self.units.pool.ess_share(self.units.groups),
+        )

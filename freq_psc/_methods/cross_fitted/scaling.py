@@ -1,4 +1,4 @@
-"""Which controls take part, in what order and on what scale. The pre periods alone decide."""
+"""Step 1: which controls take part, in what order and on what scale. The pre periods decide."""
 
 from dataclasses import dataclass
 
@@ -6,13 +6,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from freq_psc._common.types import Array, BoolArray, IntArray
+from freq_psc._methods.cross_fitted import hyperparameters as hp
 
-MOST_CONTROLS = 120  # more add cost and no accuracy
 _SAME = 1e-9  # differences below this share of a series' size are rounding
 
 
 @dataclass(frozen=True, eq=False)
-class ControlPool:
+class Scaling:
     """The distinct controls that vary, in an order that their own values decide.
 
     Attributes
@@ -20,19 +20,24 @@ class ControlPool:
     mixing : ndarray, shape (controls, members)
         ``controls @ mixing`` gives the members. Controls that have the same pre periods, once
         indexed and centred, are averaged into one member.
-    firsts : ndarray, shape (members,)
+    representatives : ndarray, shape (members,)
         The position of one control in each member.
     indexed : bool
         Whether series are divided by their size, their mean absolute pre-period value.
     """
 
     mixing: Array
-    firsts: IntArray
+    representatives: IntArray
     indexed: bool
 
     def sizes(self, before: Array, units: float = 1.0) -> Array:
         """Return what to divide series of shape (T0, k) by, if each adds up so many `units`."""
         return _sizes(before, self.indexed, units)
+
+    def index(self, series: Array, n_pre: int, units: float = 1.0) -> tuple[Array, Array]:
+        """Centre and scale series of shape (T, k) by their pre periods. Return the sizes too."""
+        sizes = self.sizes(series[:n_pre], units)
+        return (series - series[:n_pre].mean(axis=0)) / sizes, sizes
 
 
 def varies(before: Array) -> BoolArray:
@@ -52,24 +57,25 @@ def ranking(distance: Array) -> IntArray:
     return np.argsort(np.log(ratios + _SAME**2).round(7), kind="stable")
 
 
-def choose_pool(treated: Array, controls: Array, units: float = 1.0) -> ControlPool:
-    """Choose from pre periods of shapes (T0,) and (T0, controls).
+def choose_scaling(treated: Array, controls: Array, usable: BoolArray, units: float) -> Scaling:
+    """Choose among the `usable` controls, from pre periods of shapes (T0,) and (T0, controls).
 
     The treated series adds up `units` units.
     """
-    kept = np.flatnonzero(varies(controls))
+    kept = np.flatnonzero(varies(controls) & usable)
     values = controls[:, kept]
     indexed = _should_index(treated, values)
     sizes = _sizes(values, indexed, 1.0)
     copies = _copies((values - values.mean(axis=0)) / sizes)
-    firsts = np.array([same[np.argmax(sizes[same])] for same in copies], dtype=np.int64)
-    own = treated[:, None] / _sizes(treated[:, None], indexed, units)
-    order = np.sort(ranking(distances(own, values[:, firsts] / sizes[firsts])[0])[:MOST_CONTROLS])
+    largest = np.array([same[np.argmax(sizes[same])] for same in copies], dtype=np.int64)
+    target = treated[:, None] / _sizes(treated[:, None], indexed, units)
+    distance = distances(target, values[:, largest] / sizes[largest])[0]
+    order = np.sort(ranking(distance)[: hp.MOST_CONTROLS])
     mixing = np.zeros((controls.shape[1], len(order)))
     for column, member in enumerate(order):
         same = copies[member]
         mixing[kept[same], column] = sizes[same].mean() / sizes[same] / len(same)
-    return ControlPool(mixing, kept[firsts[order]], indexed)
+    return Scaling(mixing, kept[largest[order]], indexed)
 
 
 def _sizes(before: Array, indexed: bool, units: float) -> Array:
@@ -84,10 +90,11 @@ def _should_index(treated: Array, controls: Array) -> bool:
 
     def misfit(sizes: Array) -> float:
         common = np.median(changes / sizes, axis=1, keepdims=True)
-        own = np.mean((changes - common * sizes) ** 2, axis=0)
-        return float(np.log(own + 0.01 * np.mean(changes**2, axis=0)).mean())
+        idiosyncratic = np.mean((changes - common * sizes) ** 2, axis=0)
+        return float(np.log(idiosyncratic + hp.INDEXING_FLOOR * np.mean(changes**2, axis=0)).mean())
 
-    return misfit(np.abs(controls).mean(axis=0)) < misfit(np.ones(controls.shape[1])) - 0.1
+    gain = misfit(np.ones(controls.shape[1])) - misfit(np.abs(controls).mean(axis=0))
+    return gain > hp.INDEXING_MARGIN
 
 
 def _copies(centred: Array) -> list[list[int]]:

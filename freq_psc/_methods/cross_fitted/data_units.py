@@ -1,0 +1,172 @@
+"""From the treated unit's indexed estimate to the data's units, and to an `Estimate`'s fields."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from freq_psc._common.linalg import left_inverse
+from freq_psc._common.types import Array, Label
+from freq_psc._methods.cross_fitted import kalman
+from freq_psc._methods.cross_fitted.controls import IndexedControls
+from freq_psc._methods.cross_fitted.covariates import CovariateEffects
+from freq_psc._methods.cross_fitted.influence import Influence
+from freq_psc._methods.cross_fitted.model_average import ModelAverage
+from freq_psc._methods.cross_fitted.scaling import Scaling
+from freq_psc._model import moments as mc
+from freq_psc._model.design import post_weights
+from freq_psc._model.options import Options
+from freq_psc._model.trends import effect_basis
+from freq_psc._noise.forecast import Forecast, Innovations
+from freq_psc._panel.panel import Panel
+
+
+@dataclass(frozen=True, eq=False)
+class EffectDesign:
+    """How the gap after the start gives the trend's coefficients and `att`.
+
+    Attributes
+    ----------
+    basis, averaging : ndarray, shapes (T, terms) and (T,)
+        The trend's columns and the periods' weights in `att`, both zero before the start.
+    projection : ndarray, shape (post periods, terms)
+        The coefficients are ``gap @ projection``.
+    """
+
+    terms: list[Label]
+    basis: Array
+    averaging: Array
+    projection: Array
+
+    @staticmethod
+    def of(panel: Panel, options: Options) -> "EffectDesign":
+        basis, terms = effect_basis(options.trend, panel)
+        weights = post_weights(panel, options, basis)
+        root = np.sqrt(weights[panel.n_pre :])
+        projection = (left_inverse(basis * root[:, None]) * root).T
+        padded = np.pad(basis, ((panel.n_pre, 0), (0, 0)))
+        return EffectDesign(terms, padded, weights / weights.sum(), projection)
+
+    @property
+    def contrast(self) -> Array:
+        """What turns the gap after the start into `att`, shape (post periods,)."""
+        return self.projection @ (self.averaging @ self.basis)
+
+
+@dataclass(frozen=True, eq=False)
+class Restored:
+    """The treated unit's estimate in the data's units.
+
+    Its entries are a weight for every control, the level, the treated unit's covariate
+    coefficients, and the gap's states.
+
+    Attributes
+    ----------
+    features : ndarray, shape (T, controls + 1 + covariates)
+        The controls, a column of ones and the treated unit's covariates.
+    mean : ndarray, shape (entries,)
+    covariance : ndarray, shape (entries, entries)
+    influence, proxy_slopes : ndarray, shapes (entries, T0) and (entries, controls)
+        See `Influence`.
+    response : ndarray, shape (post periods, entries)
+        Times the mean, this is the counterfactual after the start.
+    by_model : ndarray, shape (models,)
+    """
+
+    features: Array
+    mean: Array
+    covariance: Array
+    influence: Array
+    proxy_slopes: Array
+    response: Array
+    innovations: Innovations
+    by_model: Array
+
+
+def restore(
+    average: ModelAverage,
+    derivatives: Influence,
+    controls: IndexedControls,
+    scaling: Scaling,
+    effects: CovariateEffects,
+    features: Array,
+    size: float,
+    centre: float,
+) -> Restored:
+    """Undo the indexing, and add what the treated unit's covariate coefficients contribute.
+
+    `size` is what the treated unit was divided by, and `centre` its pre-period mean.
+    """
+    count, members = scaling.mixing.shape
+    periods, n_covariates = controls.n_pre, len(effects.covariance)
+    centres = features[:periods].mean(axis=0)
+    sizes = scaling.sizes(features[:periods, :count] @ scaling.mixing)
+    decayed = controls.response[:, members + 1 :]
+    states = np.eye(decayed.shape[1])
+    covariates = slice(count + 1, count + 1 + n_covariates)
+
+    # The level moves by minus each feature's pre-period mean times its coefficient.
+    jacobian = block_diag(scaling.mixing / sizes, 1, np.zeros((n_covariates, 0)), states)
+    jacobian[count] -= centres[:count] @ jacobian[:count]
+    influence = jacobian @ derivatives.outcome
+    direct = np.zeros((len(jacobian), n_covariates))
+    direct[count], direct[covariates] = -centres[covariates], np.eye(n_covariates)
+    mean = size * jacobian @ average.mean[0] + direct @ effects.coefficients[0]
+    mean[count] += centre
+
+    # The rest was fitted to the outcome less the covariates' part, so it shares that part's error.
+    total = direct - influence @ (features[:periods] - centres)[:, covariates]
+    covariance = size**2 * jacobian @ average.covariance[0] @ jacobian.T
+    return Restored(
+        features,
+        mean,
+        covariance + total @ effects.covariance @ total.T,
+        influence + total @ effects.influence,
+        size * jacobian @ derivatives.proxies @ (scaling.mixing.T > 0),
+        np.hstack([features[periods:], decayed]),
+        kalman.innovations(controls.horizons, size**2 * average.variances[0]),
+        average.by_model[0],
+    )
+
+
+def estimate_fields(
+    panel: Panel, y: Array, restored: Restored, effect: EffectDesign
+) -> dict[str, Any]:
+    """Return theta and all that goes with it. `y` is the screened outcome."""
+    features, n_pre = restored.features, panel.n_pre
+    k, intercept = features.shape[1], len(panel.donors)
+
+    # theta = A @ restored.mean + y @ B.
+    A = np.vstack([np.eye(k, len(restored.mean)), -effect.projection.T @ restored.response])
+    A[intercept, :k] -= features[:n_pre].mean(axis=0)
+    B = np.zeros((len(features), len(A)))
+    B[:n_pre, intercept], B[n_pre:, k:] = 1 / n_pre, effect.projection
+    theta = A @ restored.mean + y @ B
+
+    offset = restored.response @ restored.mean - features[n_pre:] @ theta[:k]
+    form = mc.Form("linear", False, k)
+    data = mc.Arrays(panel.y, features, effect.basis, offset=np.pad(offset, (n_pre, 0)))
+    residuals = mc.residual(form, data, theta) + (y - panel.y)
+    variance = residuals[:n_pre].var(ddof=1)
+    grid = np.vstack([kalman.as_stationary(variance, n_pre), restored.by_model])
+    forecast = Forecast.two_stage(
+        restored.covariance, -restored.response, restored.innovations, grid, k, effect.projection
+    )
+    return {
+        "labels": {
+            "weights": list(panel.donors),
+            "intercept": ["intercept"],
+            "covariates": [f"{panel.treated}:{name}" for name in panel.covariates],
+            "trend": effect.terms,
+        },
+        "form": form,
+        "data": data,
+        "theta": theta,
+        "residuals": residuals,
+        "influence": B + np.pad(A @ restored.influence, ((0, 0), (0, panel.n_post))).T,
+        "cov_factor": forecast.cov_factor,
+        "averaging": effect.averaging,
+        "averaged_forecast": forecast,
+        "proxy_slopes": A @ restored.proxy_slopes,
+    }

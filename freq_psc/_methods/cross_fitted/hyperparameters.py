@@ -1,0 +1,76 @@
+"""Every tuned constant of the cross-fitted estimator, and where its value comes from.
+
+"Tuned" means chosen by the error on the real no-effect panels of `benchmarks/arena.py`, and then
+checked on those of `benchmarks/held_out.py`. `benchmarks/crossfit_choice.py` measures what the
+parts earn. "A judgement" was not searched over. Numerical tolerances stay beside their code.
+"""
+
+import numpy as np
+
+# Step 1, scaling.
+
+# A judgement: a fit's cost grows with the cube of the controls, and far ones get almost no weight.
+MOST_CONTROLS = 120
+# Judgements, for outcomes of both signs. Indexing must lower the controls' mean log idiosyncratic
+# variance by the margin, and the floor, a share of a control's variance, bounds each one's vote.
+INDEXING_MARGIN, INDEXING_FLOOR = 0.1, 0.01
+
+# Step 2, splits.
+
+# Tuned: more splits steady the weights but hardly change the error, so a placebo needs only one.
+SPLITS, PLACEBO_SPLITS = 3, 1
+
+# Step 3, ridge GMM.
+
+# Tuned. The prior mean m is proportional to this power of a donor's closeness.
+CLOSENESS_POWER = 4
+# Tuned. Each prior's scale for the weights' contrasts (tau) and for their sum (omega). A sum near
+# one suits most real panels. The last three free it, to follow a shift in factors that the treated
+# unit feels more than its controls do, as in the "shift" design of `benchmarks/calibration.py`.
+TAU, OMEGA = np.transpose(
+    [(0.05, 0.03), (0.3, 0.1), (1.2, 0.3), (0.15, 1.0), (0.5, 1.0), (1.5, 2.0)]
+)
+# Judgements. With as many instruments as periods, two-stage least squares is least squares, and
+# has its attenuation bias (Bekker 1994). The cap bounds the cost on long panels.
+PERIODS_PER_COMPONENT, MOST_COMPONENTS = 3, 20
+# Rounds between alpha and sigma. After three, the weights are within 0.01 of their fixed point in
+# `tests/freq/test_crossfit_parts.py`.
+SIGMA_ROUNDS = 3
+
+# Step 5, the gap's state-space models.
+
+# Tuned: a larger grid did no better. A row holds the AR coefficient, the share of a period's new
+# variance that is not white noise, and whether the AR process is that of the gap's changes.
+RHO, SIGNAL_SHARE, INTEGRATED = np.transpose(
+    [
+        (0.0, 0.0, 0),  # white noise, which the others are measured against
+        (0.5, 1.0, 0),
+        (0.8, 0.3, 0),
+        (0.8, 1.0, 0),
+        (0.95, 0.3, 0),
+        (0.0, 0.1, 1),
+        (0.0, 0.4, 1),
+        (0.0, 1.0, 1),
+        (0.5, 1.0, 1),
+        (0.8, 0.3, 1),
+    ]
+)
+
+# Step 6, model averaging.
+
+# Tuned. The power on a unit's own Gaussian likelihood, below one because that model is
+# misspecified (Grünwald and van Ommen 2017).
+LIKELIHOOD_POWER = 0.3
+# A judgement, which costs nothing measurable. The weights' likelihood has this over T0 added to its
+# power, so that among candidates that predict alike, the one with a close fit is preferred.
+CLOSE_FIT_PERIODS = 4
+# A judgement. Placebos share their periods and controls, so their effective sample size is capped.
+MOST_EFFECTIVE_PLACEBOS = 30
+# A judgement. A placebo that every candidate misses counts as at most so many median ones.
+INFLUENCE_CAP = 5
+
+# Covariates. All are judgements.
+
+MOST_FACTORS = 5  # principal components that stand in for the common factors
+COVARIATE_RESIDUAL_DF = 5  # pre periods needed beyond one for each covariate
+LEAST_COEFFICIENT_SD = 0.05  # of the units' standardised coefficients around their mean
