@@ -52,7 +52,7 @@ def sdid(panel: Panel, controls: Array, indexed: bool) -> tuple[Sdid, float]:
 
     def fit(series: Array, serving: IntArray) -> Sdid:
         scaled = controls[:, serving] / sizes[serving]
-        return _fit(series / size(series), scaled, n_pre, len(pool.weights))
+        return fit_sdid(series / size(series), scaled, n_pre, len(pool.weights))
 
     groups = list(pool.groups()) if count > 1 else []
     placebos = [fit(pool.series(g), np.delete(order, g)).att for g in groups]
@@ -61,7 +61,8 @@ def sdid(panel: Panel, controls: Array, indexed: bool) -> tuple[Sdid, float]:
     return restored, abs(scale) * float(np.std(placebos)) if placebos else math.nan
 
 
-def _fit(treated: Array, controls: Array, n_pre: int, n_treated: int) -> Sdid:
+def fit_sdid(treated: Array, controls: Array, n_pre: int, n_treated: int) -> Sdid:
+    """Fit series of shapes (T,) and (T, controls), where `treated` averages so many units."""
     before, after = controls[:n_pre], controls[n_pre:]
     changes = np.diff(before, axis=0)
     noise = changes.std(ddof=min(1, changes.size - 1))
