@@ -1,5 +1,6 @@
 """Results as JSON, and figures as files."""
 
+import io
 import json
 import math
 from collections.abc import Mapping
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import pandas as pd
 
-from bayes_psc._storage.atomic import replacing
+from freq_psc._common.writing import write_file
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,6 +38,7 @@ def save_figure(drawn: "Axes | Figure", path: str) -> None:
     import matplotlib.pyplot as plt
 
     figure = cast("Figure", drawn.figure)
-    with replacing(path) as temporary:
-        figure.savefig(temporary, dpi=120, format=Path(path).suffix[1:].lower())
+    image = io.BytesIO()
+    figure.savefig(image, dpi=120, format=Path(path).suffix[1:].lower())
     plt.close(figure)
+    write_file(path, image.getbuffer())

@@ -3,26 +3,33 @@
 A later format gets a higher `FORMAT`, and `record_of` keeps opening the earlier ones.
 """
 
+import io
 import json
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
+from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from bayes_psc._results.datasets import groups
 from bayes_psc._results.record import Record
 from bayes_psc._sampling.target import Settings
-from bayes_psc._storage.atomic import replacing
 from bayes_psc._storage.codec import decode, encode
 from freq_psc import PanelError
 from freq_psc._common.files import check_file
 from freq_psc._common.types import Array
+from freq_psc._common.writing import check_destination, write_file
 from freq_psc.seam import Options, panel_state, restore_panel
 
 FORMAT = 2
 MAX_BYTES = 4 * 2**30
 _PLAIN = ("labels", "facts", "notes", "versions", "noise_controls", "automatic_noise", "dimensions")
+_WORKING_BYTES = 2**26  # for HDF5's caches and buffers, beside the arrays themselves
+_UNSTORABLE = re.compile("[\0\ud800-\udfff]")
+_NO_MEMORY = re.compile(r"(?i)alloc|out of memory|failed to map segment|start new thread")
 _PATHS = ("effect", "counterfactual", "predicted")
 
 
@@ -48,40 +55,88 @@ def write_tree(
     attrs: Mapping[str, str | int] | None = None,
 ) -> None:
     """Write groups, compressed and with checksums, under a root with these attributes."""
+    check_destination(path)
     for group in parts.values():
+        _check_labels(group, path)
         for variable in group.data_vars.values():
             variable.encoding = {"zlib": True, "complevel": 1, "fletcher32": True}
+    size = sum(group.nbytes for group in parts.values())
+    if size > MAX_BYTES:
+        raise PanelError(
+            f"The draws pass the limit of {MAX_BYTES:,} bytes that a file may hold. Fit with fewer "
+            "draws= or chains=."
+        )
     root = xr.Dataset(attrs={"bayes_psc_format": FORMAT, **(attrs or {})})
-    with replacing(path) as temporary:
-        xr.DataTree.from_dict({**parts, "/": root}).to_netcdf(temporary, engine="h5netcdf")
+    # HDF5 crashes the interpreter after a write that fails, so it writes only to memory.
+    _require_memory(size)
+    image = io.BytesIO()
+    xr.DataTree.from_dict({**parts, "/": root}).to_netcdf(image, engine="h5netcdf")
+    write_file(path, image.getbuffer())
+
+
+def _check_labels(group: xr.Dataset, path: str | PathLike[str]) -> None:
+    texts = [name for one in group.coords.values() if one.dtype.kind in "OU" for name in one.values]
+    for label in map(str, [*group.variables, *texts]):
+        if character := _UNSTORABLE.search(label):
+            raise PanelError(
+                f"Cannot write {path}: the name {label!r} holds the character {character[0]!r} "
+                "(a NUL, or invalid Unicode), which NetCDF cannot store. Rename it, and fit again."
+            )
+
+
+def _require_memory(size: int) -> None:
+    """Raise `MemoryError` unless so many bytes can be had. The pages are never touched."""
+    try:
+        np.empty(size + _WORKING_BYTES, dtype=np.uint8)
+    except MemoryError:
+        needed = (size + _WORKING_BYTES) / 2**20
+        raise MemoryError(f"The saved fit needs {needed:,.0f} MiB more memory.") from None
 
 
 @contextmanager
 def opened(path: str | PathLike[str]) -> Iterator[xr.DataTree]:
-    """Open a saved file. Any failure to read it, also in the block, is a `PanelError`."""
+    """Open a saved file.
+
+    A failure to read it, also in the block, is a `PanelError`, unless memory ran out.
+    """
     file = check_file(path, MAX_BYTES)
     with file.open("rb") as stream:
         if stream.read(8) != b"\x89HDF\r\n\x1a\n":
             raise PanelError(f"{path} is not a saved fit: it is no NetCDF-4 file.")
     try:
+        _require_memory(0)
+        _require_memory(_unpacked_size(file, path))
         with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree:
-            version = tree.attrs.get("bayes_psc_format")
-            if version is None:
-                raise PanelError(f"{path} was not written by Posterior.save. Try ArviZ or xarray.")
-            if version > FORMAT:
-                raise PanelError(
-                    f"{path} has format {version}, which is newer than this release's {FORMAT}. "
-                    "Upgrade bayes-psc."
-                )
-            if tree.nbytes > MAX_BYTES:
-                raise PanelError(f"{path} unpacks to more than the limit of {MAX_BYTES:,} bytes.")
             yield tree
-    except PanelError:
+    except (PanelError, MemoryError):
         raise
     except Exception as error:
+        if _NO_MEMORY.search(str(error)) and not isinstance(error, KeyError | ValueError):
+            raise MemoryError(f"There is not enough memory to load {path}.") from error
+        _require_memory(0)  # HDF5 reports a buffer that it could not get as a failed filter
         raise PanelError(
             f"{path} is truncated or damaged ({error!s:.120}). Copy it again, or refit."
         ) from error
+
+
+def _unpacked_size(file: Path, path: str | PathLike[str]) -> int:
+    """Check the format and the size before xarray, which loads every coordinate as it opens."""
+    import h5py
+
+    sizes: list[int] = []
+    with h5py.File(file, "r") as root:
+        version = root.attrs.get("bayes_psc_format")
+        if version is None:
+            raise PanelError(f"{path} was not written by Posterior.save. Try ArviZ or xarray.")
+        if (version := np.asarray(version).item()) > FORMAT:
+            raise PanelError(
+                f"{path} has format {version}, which is newer than this release's {FORMAT}. "
+                "Upgrade bayes-psc."
+            )
+        root.visititems(lambda _, node: sizes.append(int(getattr(node, "nbytes", 0))))
+    if sum(sizes) > MAX_BYTES:
+        raise PanelError(f"{path} unpacks to more than the limit of {MAX_BYTES:,} bytes.")
+    return sum(sizes)
 
 
 def record_of(tree: xr.DataTree) -> Record:

@@ -158,12 +158,11 @@ def test_a_users_function_is_asked_for_again(panel, tmp_path):
 
 
 def test_an_interrupted_save_leaves_the_earlier_file(post, path, monkeypatch):
-    def interrupted(tree, target, **options):
-        Path(target).write_bytes(b"half a file")
+    def interrupted(file):
         raise KeyboardInterrupt
 
     before = path.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr("os.fsync", interrupted)
     with pytest.raises(KeyboardInterrupt):
         post.save(path)
     assert [file.read_bytes() for file in path.parent.iterdir()] == [before]
