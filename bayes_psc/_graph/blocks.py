@@ -19,7 +19,7 @@ from freq_psc.seam import Estimate
 
 
 class Whitening(Transform):
-    """Lets a sampler move in units of the posterior's spread, as collinear donors call for.
+    """Lets a sampler move in whitened coordinates, as collinear donors call for.
 
     A block is ``origin + basis @ u``. With fewer columns than rows, that also holds a constraint.
     """
@@ -42,25 +42,25 @@ class Whitening(Transform):
 
 
 def add_blocks(
-    estimate: Estimate, plan: Plan, spread: Array
+    estimate: Estimate, plan: Plan, cov_factor: Array
 ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
     """Add the blocks to the open model. Return theta, its part before the trend, and the trend.
 
-    `spread` is a root of theta's rough posterior covariance, shape (parameters, n).
+    `cov_factor` is a root of theta's rough posterior covariance, shape (parameters, n).
     """
-    blocks = _Blocks(estimate, plan, spread)
+    blocks = _Blocks(estimate, plan, cov_factor)
     parts = [blocks.add(block) for block, labels in estimate.labels.items() if labels]
     parts = [pt.atleast_1d(part) for part in parts]
     return pt.concatenate(parts), pt.concatenate(parts[:-1]), parts[-1]
 
 
 class _Blocks:
-    def __init__(self, estimate: Estimate, plan: Plan, spread: Array) -> None:
-        self.estimate, self.plan, self.spread = estimate, plan, spread
+    def __init__(self, estimate: Estimate, plan: Plan, cov_factor: Array) -> None:
+        self.estimate, self.plan, self.cov_factor = estimate, plan, cov_factor
         self.copier = Copier(estimate.labels)
 
     def add(self, block: str) -> TensorVariable:
-        index = np.arange(len(self.spread))[self.estimate.blocks[block]]
+        index = np.arange(len(self.cov_factor))[self.estimate.blocks[block]]
         dims = None if block == "intercept" else dimension(block)
         natives = [part for part in self.plan.natives if part.index[0] in index]
         if natives and natives[0].name == block:
@@ -94,7 +94,7 @@ class _Blocks:
         if summed and len(index) == 1:
             return pm.Deterministic(name, pt.ones(1, dtype=float), dims=dims)
         learned = [part for part in self.plan.learned if part.rows[:, index].any()]
-        if dims and not learned:  # learned scales may be far below the spread
+        if dims and not learned:  # learned scales may be far below the data's
             options["default_transform"] = self._whitening(index, summed)
 
         if not len(rows):
@@ -106,11 +106,11 @@ class _Blocks:
         return _normal(name, rows, mean, sd, learned, options)
 
     def _whitening(self, index: IntArray, summed: bool) -> Whitening:
-        """Centre on the estimate, and scale by the spread. `summed` entries add up to one."""
+        """Centre on the estimate, and whiten. `summed` entries add up to one."""
         size, centre = len(index), self.estimate.theta[index]
         free = complement(np.ones((size, 1))) if summed else np.eye(size)
         origin = centre + summed * (1 - centre.sum()) / size
-        return Whitening(origin, free @ _lower_root(free.T @ self.spread[index]))
+        return Whitening(origin, free @ _lower_root(free.T @ self.cov_factor[index]))
 
 
 def _lower_root(root: Array) -> Array:

@@ -22,7 +22,8 @@ from freq_psc._common.types import Array
 from freq_psc.seam import Estimate
 from freq_psc.seam import moments as mc
 
-_NARROW = 1e-3  # of a parameter's posterior standard deviation: what stands for a fixed direction
+# A normal of this share of the posterior's standard deviation stands for a fixed direction.
+_NARROW = 1e-3
 _ROUNDING = 1e-6  # in the moments' standard deviations
 
 
@@ -31,12 +32,12 @@ def build_model(estimate: Estimate, likelihood: QuasiLikelihood, plan: Plan) -> 
     coords = coordinates(estimate.panel, estimate.labels)
     coords["moment"] = np.arange(likelihood.mixture.rank)
     centred, form = estimate.unpenalised, symbolic(estimate.form)
-    spread = _posterior_root(likelihood, plan)
-    fixed, loose = _fixed_directions(spread)
+    cov_factor = _posterior_root(likelihood, plan)
+    fixed, loose = _fixed_directions(cov_factor)
     with pm.Model(coords=coords, model=None) as model:
-        theta, head, trend = add_blocks(estimate, plan, np.hstack([spread, loose]))
+        theta, bridge, trend = add_blocks(estimate, plan, np.hstack([cov_factor, loose]))
         data = _data(centred, likelihood.standardiser)
-        untreated = mc.untreated_mean(form, data, head, pt)
+        untreated = mc.untreated_mean(form, data, bridge, pt)
         untreated = pm.Deterministic("counterfactual", untreated, dims="time")
         path = mc.effect_path(form, data, theta, pt) if form.ratio else data.effects @ trend
         pm.Deterministic("att", estimate.averaging @ path)
@@ -61,9 +62,9 @@ def build_model(estimate: Estimate, likelihood: QuasiLikelihood, plan: Plan) -> 
 def _data(estimate: Estimate, standardiser: Array) -> mc.Arrays:
     """Add the data nodes. The instruments are combined into one for each identifying moment."""
     data, count = estimate.data, len(estimate.labels["weights"])
-    own = np.array(data.features if estimate.form.h else data.features[:, :count])
-    features = pm.Data("donors", own, dims=None if estimate.form.h else ("time", "donor"))
-    if own.shape != data.features.shape:  # the intercept's and the covariates' columns
+    donors = np.array(data.features if estimate.form.h else data.features[:, :count])
+    features = pm.Data("donors", donors, dims=None if estimate.form.h else ("time", "donor"))
+    if donors.shape != data.features.shape:  # the intercept's and the covariates' columns
         features = pt.concatenate([features, data.features[:, count:]], axis=1)
     slopes = data.instrument_slopes
     if estimate.form.linear:
@@ -87,7 +88,7 @@ def _with_remainder(
 ) -> TensorVariable:
     """Add what H'r leaves out of a linear method's moments, which are its estimate less theta.
 
-    That is nothing for the outcome bridge. Otherwise it is a penalty's pull, or other residuals.
+    That is nothing for the outcome bridge. Otherwise it is a penalty's term, or other residuals.
     """
     if not estimate.form.linear:
         return moments
@@ -120,13 +121,13 @@ def _posterior_root(likelihood: QuasiLikelihood, plan: Plan) -> Array:
     return np.linalg.solve(np.asarray(np.linalg.qr(stacked, mode="r")).T, root.T).T
 
 
-def _fixed_directions(spread: Array) -> tuple[Array, Array]:
+def _fixed_directions(cov_factor: Array) -> tuple[Array, Array]:
     """Find where the estimator holds theta fixed, as a minimum-norm solution does.
 
     Return rows that measure a departure there in narrow units, and the columns of one such unit.
     """
-    sizes = np.linalg.norm(spread, axis=1)
+    sizes = np.linalg.norm(cov_factor, axis=1)
     sizes[sizes == 0] = sizes[sizes > 0].min()
-    left, values, _ = np.linalg.svd(spread / sizes[:, None], full_matrices=False)
+    left, values, _ = np.linalg.svd(cov_factor / sizes[:, None], full_matrices=False)
     null = complement(left[:, values > 1e-11 * values[0]])
     return null.T / sizes / _NARROW, null * sizes[:, None] * _NARROW

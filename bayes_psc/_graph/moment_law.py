@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy.special import softmax
 
+from bayes_psc._likelihood.log_terms import student_terms
 from bayes_psc._likelihood.mixture import NORMAL_DOF, Mixture
 
 
@@ -29,13 +30,13 @@ def observe_moments(moments: TensorVariable, mixture: Mixture) -> None:
 
 
 def _log_density(mixture: Mixture, value: TensorVariable, mean: TensorVariable) -> TensorVariable:
-    errors, dof = value - mean, mixture.dof
+    errors = value - mean
     if mixture.factors is not None:
-        terms = -pt.sum(errors**2, axis=-1, keepdims=True) / (2 * mixture.components[0])
+        distances = pt.sum(errors**2, axis=-1, keepdims=True) / mixture.components[0]
     else:
         distances = (errors[:, None] * errors[None]).ravel() @ mixture.precisions.T
-        terms = -(dof + mixture.rank) / 2 * pt.log1p(distances / dof)
-    return pt.logsumexp(mixture.log_constants + terms, axis=-1)
+    terms = student_terms(distances, mixture.log_constants, mixture.dof, mixture.rank, pt.log1p)
+    return pt.logsumexp(terms, axis=-1)
 
 
 def _draw(mixture: Mixture, mean: TensorVariable, size: TensorVariable) -> TensorVariable:

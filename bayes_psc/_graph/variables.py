@@ -137,9 +137,9 @@ def own_axes(model: pm.Model, names: list[str]) -> dict[str, Axes]:
     """Return the dimensions that a user gave these variables, with the labels of new ones."""
     dims = {name: model.named_vars_to_dims.get(name) or [None] for name in names}
     return {
-        name: {dim: None if dim in RESERVED else _labels(model.coords[dim]) for dim in own}
-        for name, own in dims.items()
-        if all(own)
+        name: {dim: None if dim in RESERVED else _labels(model.coords[dim]) for dim in axes}
+        for name, axes in dims.items()
+        if all(axes)
     }
 
 

@@ -5,6 +5,8 @@ import numpy as np
 from bayes_psc._results.tables import convergence_table
 from freq_psc._common.types import Array
 
+# As advised by Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), "Rank-normalization,
+# folding, and localization: an improved R-hat for assessing convergence of MCMC".
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 

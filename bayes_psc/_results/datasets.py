@@ -25,13 +25,13 @@ def dataset(
     """
     import xarray as xr
 
-    own = dimensions or {}
-    labels = {dim: x for one in own.values() for dim, x in one.items() if x is not None}
+    given = dimensions or {}
+    labels = {dim: x for one in given.values() for dim, x in one.items() if x is not None}
     coords = {**labels, **coords}
 
     def axes(name: str, count: int) -> Sequence[str]:
-        if name in own:
-            return list(own[name])
+        if name in given:
+            return list(given[name])
         if count == 1 and dimension(name) in coords:
             return [dimension(name)]
         return [f"{name}_dim_{k}" for k in range(count)]
@@ -70,13 +70,13 @@ def groups(record: Record) -> dict[str, "Dataset"]:
     else:
         variables["predictions"] = paths
     variables["prior"] = prior
-    found = {
+    by_name = {
         name: dataset(arrays, coords, record.dimensions)
         for name, arrays in variables.items()
         if arrays
     }
     observed = xr.Dataset({"outcome": ("time", record.panel.y.copy())}, {"time": coords["time"]})
-    return found | {"observed_data": observed}
+    return by_name | {"observed_data": observed}
 
 
 def _outcome(paths: Mapping[str, Array]) -> dict[str, Array]:

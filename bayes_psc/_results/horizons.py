@@ -9,7 +9,7 @@ from freq_psc.seam import Estimate, PlaceboErrors, effect_gradient, effect_path
 
 def realised_effects(
     estimate: Estimate,
-    controls: PlaceboErrors,
+    placebos: PlaceboErrors,
     trend: Array,
     kappa: Array,
     rng: np.random.Generator,
@@ -32,18 +32,18 @@ def realised_effects(
     if basis.shape[1] == len(basis):
         return trend
     forecast = estimate.forecast
-    factors = controls.period_factors(forecast.period_sd)
-    ladder = estimate.noise_law.factors
-    rungs = np.abs(np.log(kappa[:, None] / ladder)).argmin(axis=1)
+    factors = placebos.period_factors(forecast.period_sd)
+    kappa_grid = estimate.noise_law.factors
+    nearest = np.abs(np.log(kappa[:, None] / kappa_grid)).argmin(axis=1)
     unscaled = forecast.draw(len(trend), rng)
     implied = (effect_path(form, data, estimate.theta)[after] - trend) @ contrasts
 
     errors = np.empty_like(trend)
-    for rung in np.unique(rungs):
-        own, scaled = rungs == rung, unscaled * factors[rung]
-        shown = scaled @ contrasts
-        gain = np.linalg.lstsq(shown, scaled)[0]  # Matheron's rule, with the draws' covariance
-        errors[own] = scaled[own] + (implied[own] - shown[own]) @ gain
+    for point in np.unique(nearest):
+        rows, scaled = nearest == point, unscaled * factors[point]
+        projected = scaled @ contrasts
+        gain = np.linalg.lstsq(projected, scaled)[0]  # Matheron's rule, with the draws' covariance
+        errors[rows] = scaled[rows] + (implied[rows] - projected[rows]) @ gain
     rest = estimate.residuals[after] - errors
     return trend + rest - rest @ contrasts @ basis.T
 

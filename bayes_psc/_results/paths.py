@@ -11,7 +11,7 @@ from freq_psc._common.linalg import rms
 from freq_psc._common.types import Array
 from freq_psc.seam import Clock, Estimate, draw_noise, effect_path, regressors, untreated_mean
 
-MAX_PATH_CELLS = 5_000_000
+MAX_PATH_CELLS = 5_000_000  # draws times periods: 40 MB for each path
 _FEWEST_DRAWS = 100
 _NOISE_NAMES = ("rho", "s", "kappa", "sigma")
 
@@ -58,7 +58,7 @@ def posterior_paths(
     treated unit's post periods, that difference is also the effect, unless a trend was named,
     and the pre periods hold the drawn counterfactual plus noise.
     """
-    estimate, controls = target.estimate, target.likelihood.placebos
+    estimate, placebos = target.estimate, target.likelihood.placebos
     chains, draws, size = theta.shape
     step = thinning(chains, draws, len(estimate.data.y))
     theta = theta[:, ::step].reshape(-1, size)
@@ -70,8 +70,8 @@ def posterior_paths(
         estimate.data.y - estimate.residuals - effect + _noise(target, noise, len(theta), rng)
     )
     effect, counterfactual = effect[:, post], evaluate(untreated_mean, estimate, theta)
-    if controls is not None:
-        realised = realised_effects(estimate, controls, effect, noise["kappa"], rng)
+    if placebos is not None:
+        realised = realised_effects(estimate, placebos, effect, noise["kappa"], rng)
         predicted += counterfactual - estimate.counterfactual
         predicted[:, post] = estimate.data.y[post] - realised
         effect = realised if target.follows_gap else effect

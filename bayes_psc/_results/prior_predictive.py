@@ -13,6 +13,7 @@ from freq_psc._common.linalg import complement, rms
 from freq_psc._common.types import Array, BoolArray
 from freq_psc.seam import Clock, Estimate, draw_noise, effect_path, untreated_mean
 
+# 500 is PyMC's default for prior draws. A long panel gets fewer, to keep a saved file small.
 DRAWS, FEWEST_DRAWS = 500, 100
 _MOST_CELLS = 500_000
 
@@ -42,7 +43,7 @@ def prior_variables(target: Target, seed: int) -> dict[str, Array]:
         return {}
     try:
         with np.errstate(all="ignore"):
-            theta, own = draw_prior(plan, count, seed, None if improper.any() else estimate)
+            theta, extras = draw_prior(plan, count, seed, None if improper.any() else estimate)
             variables = implied(estimate, theta[None])
     except Exception as error:  # a user's flat hyperprior, or a bridge that wild draws upset
         if isinstance(error, PanelError) or estimate.form.h is not None:
@@ -52,7 +53,7 @@ def prior_variables(target: Target, seed: int) -> dict[str, Array]:
     rng = np.random.default_rng([seed, 4])
     noise = noise_parameters(target, count, rng)
     variables["predicted"] = variables["counterfactual"] + _noise(target, noise, count, rng)
-    variables |= {name: values[None] for name, values in (noise | own).items()}
+    variables |= {name: values[None] for name, values in (noise | extras).items()}
     unknown = _resting_on(estimate, improper)
     return {name: values for name, values in variables.items() if name not in unknown}
 
@@ -86,11 +87,11 @@ def _noise(target: Target, drawn: dict[str, Array], count: int, rng: np.random.G
 def _resting_on(estimate: Estimate, improper: BoolArray) -> set[str]:
     """Name the variables that depend on the entries of theta with a flat prior."""
     names = {block for block, place in estimate.blocks.items() if improper[place].any()}
-    head = improper[: estimate.form.trend.start]
+    before_trend = improper[: estimate.form.trend.start]
     if estimate.form.linear:
-        head = head & estimate.data.features.any(axis=0)
-    if head.any():
+        before_trend = before_trend & estimate.data.features.any(axis=0)
+    if before_trend.any():
         names |= {"counterfactual", "predicted"}
-    if "trend" in names or (head.any() and estimate.form.ratio):
+    if "trend" in names or (before_trend.any() and estimate.form.ratio):
         names |= {"att", "cumulative", "relative", "effect"}
     return names

@@ -16,7 +16,9 @@ from freq_psc.seam import CROSSES_ZERO, relative_effect, why_undefined
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_SIGN_DOUBT = 0.005  # a larger share of counterfactual draws across zero makes a ratio useless
+# The largest chance of a counterfactual across zero at which a ratio is still given. A judgement:
+# beyond it, an end of the ratio's 99% interval is infinite.
+_MOST_ACROSS_ZERO = 0.005
 
 
 class ParameterTable(WholeTable):
@@ -62,7 +64,7 @@ def relative_row(
     estimate, outcome = float(att.mean()), float(np.average(observed, weights=averaging))
     side, bases = np.sign(outcome - estimate), outcome - att
     reason = why_undefined(estimate, observed, averaging, counterfactual)
-    if not reason and (observed * side < 0).any() and np.mean(bases * side <= 0) > _SIGN_DOUBT:
+    if not reason and (observed * side < 0).any() and np.mean(bases * side <= 0) > _MOST_ACROSS_ZERO:
         reason = CROSSES_ZERO
     if reason:
         return [*[math.nan] * 4, f"undefined: {reason}"]

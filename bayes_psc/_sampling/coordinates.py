@@ -2,7 +2,7 @@
 
 Let v stack the estimation error, whitened by its mean scale, and the departures from the
 assumptions. Then theta = centre + basis @ v. Constraints, and the combinations of theta that NUTS
-samples as they are (x), fix some directions of v. The normal priors tilt the rest, so
+samples as they are (x), fix some directions of v. The normal priors shift and narrow the rest, so
 v = offset + slopes @ (x - x_hat) + free @ z with z near a standard normal.
 
 NUTS explores heavy tails slowly, so it samples a u that has lighter ones:
@@ -11,7 +11,9 @@ NUTS explores heavy tails slowly, so it samples a u that has lighter ones:
   affine function of u.
 - Otherwise, in d dimensions, z = u ((d + |u|^2) / 2d)^stretch, with a stretch for each axis.
 
-No choice here changes the posterior.
+No choice here changes the posterior, only how fast NUTS explores it. The stretch follows the idea
+of Johnson and Geyer (2012), "Variable transformation to obtain geometric ergodicity in the
+random-walk Metropolis algorithm".
 """
 
 from dataclasses import dataclass
@@ -25,6 +27,8 @@ from freq_psc import PanelError
 from freq_psc._common.linalg import complement, left_inverse, whitener
 from freq_psc._common.types import Array
 
+# Judgements that bear on speed alone: enough exact draws to place a 99% quantile, the two quantiles
+# whose ratio measures a tail, and the stretches to choose among.
 _TRIAL_DRAWS = 4000
 _LEVELS = np.array([0.5, 0.99])
 _STRETCHES = np.linspace(0, 3, 13)
@@ -66,19 +70,21 @@ def whiten(target: Target, held: Array | None = None) -> Coordinates:
     basis = np.hstack([target.likelihood.factor @ root, target.plan.bias])
     to_errors = root @ np.eye(mixture.rank, basis.shape[1])
     prior_offset, prior_rows = _normal_priors(target, basis)
-    pinned, free = _split(target, basis, basis[:0] if held is None else held @ basis)
+    particular, free = _split(target, basis, basis[:0] if held is None else held @ basis)
     shares, stretch = np.zeros((2, free.shape[1]))
     if free.size:
-        pinned, free = _tilt(pinned, free, prior_offset, prior_rows, mixture.rank)
+        particular, free = _centre_and_whiten(
+            particular, free, prior_offset, prior_rows, mixture.rank
+        )
     if free.size and scaled:
         shares, axes = np.linalg.eigh(free[: mixture.rank].T @ free[: mixture.rank])
         shares, free = shares.clip(0, 1), free @ axes
     elif free.size and target.exact_obstacle is None and not target.plan.bias.size:
         errors = sample_exact(target, 1, _TRIAL_DRAWS, seed=0).errors[0]
-        trial = (solve_triangular(root, errors.T, lower=True) - pinned).T @ left_inverse(free).T
+        trial = (solve_triangular(root, errors.T, lower=True) - particular).T @ left_inverse(free).T
         axes, stretch = _tails(trial)
         free = free @ axes
-    offset, slopes = pinned[:, 0], pinned[:, 1:]
+    offset, slopes = particular[:, 0], particular[:, 1:]
     return Coordinates(
         basis, to_errors, prior_offset, prior_rows, offset, slopes, free, shares, stretch
     )
@@ -113,31 +119,31 @@ def _split(target: Target, basis: Array, held: Array) -> tuple[Array, Array]:
     return np.column_stack([inverse[:, :count] @ gaps, inverse[:, count:]]), complement(fixed.T)
 
 
-def _tilt(
-    pinned: Array, free: Array, prior_offset: Array, prior_rows: Array, rank: int
+def _centre_and_whiten(
+    particular: Array, free: Array, prior_offset: Array, prior_rows: Array, rank: int
 ) -> tuple[Array, Array]:
     """Centre and whiten the free directions, as if the errors were standard normal."""
     stacked = np.vstack([np.eye(rank, len(free)), prior_rows])
-    misfit = stacked @ pinned
+    misfit = stacked @ particular
     misfit[rank:, 0] += prior_offset
     q, r = np.linalg.qr(stacked @ free)
     free = solve_triangular(r, free.T, trans="T").T
-    return pinned - free @ (q.T @ misfit), free
+    return particular - free @ (q.T @ misfit), free
 
 
 def _tails(trial: Array) -> tuple[Array, Array]:
     """Return axes, and a stretch for each, under which the trial draws have a normal's tails."""
     count, size = trial.shape
     shape = np.eye(size)
-    for _ in range(4 if size < count / 40 else 0):  # Tyler's scatter, which the tails cannot sway
+    for _ in range(4 if size < count / 40 else 0):  # Tyler's (1987) robust scatter matrix
         directions = trial / np.linalg.norm(trial, axis=1, keepdims=True)
         root = np.linalg.cholesky(directions.T @ directions * size / count)
         shape, trial = shape @ root, solve_triangular(root, trial.T, lower=True).T
     axes = np.linalg.eigh((trial.T * np.linalg.norm(trial, axis=1)) @ trial)[1]
     middle, far = np.quantile(np.abs(trial @ axes), _LEVELS, axis=0)
     squares = np.random.default_rng(0).standard_normal((size, 4 * count)) ** 2
-    room = (size + squares.sum(axis=0)) / (2 * size)
-    options = np.sqrt(squares[0]) * room ** _STRETCHES[:, None]
+    radius = (size + squares.sum(axis=0)) / (2 * size)
+    options = np.sqrt(squares[0]) * radius ** _STRETCHES[:, None]
     near_end, far_end = np.quantile(options, _LEVELS, axis=1)
     stretch = np.interp(far / middle, far_end / near_end, _STRETCHES)
     return shape @ axes * middle / np.interp(stretch, _STRETCHES, near_end), stretch

@@ -64,8 +64,8 @@ class Density:
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         """Return the log density and its gradient."""
-        found = self.function(point, *self.data)
-        return float(found[0]), found[1]
+        outputs = self.function(point, *self.data)
+        return float(outputs[0]), outputs[1]
 
     def jittered(self, seed: int) -> Array:
         """Return a point for a chain to start from."""
@@ -115,6 +115,8 @@ def check_model(model: Model) -> None:
         ) from error
     bad = [one.name for one, x in zip(parts, densities, strict=True) if not np.isfinite(x).all()]
     if bad or not np.isfinite(gradient).all():
-        own = [name.removeprefix("prior_of_") for name in bad if not name.startswith("fast_")]
-        what = f"log density of {listing(own)}" if own else "model's log density or its gradient"
+        names = [name.removeprefix("prior_of_") for name in bad if not name.startswith("fast_")]
+        what = (
+            f"log density of {listing(names)}" if names else "model's log density or its gradient"
+        )
         raise PanelError(f"The {what} is not finite where sampling would start. {remedy}")

@@ -36,11 +36,11 @@ class Direct:
             parts += [law.centres, law.widths, law.log_heights, axes.shares, errors @ to_errors]
         else:
             rows = axes.prior_rows @ axes.free
-            tilt = (axes.prior_offset + axes.prior_rows @ axes.offset) @ rows
+            linear = (axes.prior_offset + axes.prior_rows @ axes.offset) @ rows
             i, j = np.tril_indices(mixture.rank)
             triangles = mixture.precisions[:, i * mixture.rank + j] * np.where(i == j, 1, 2)
             parts = [np.array([0, mixture.rank, len(triangles)])]
-            parts += [axes.stretch, tilt, rows.T @ rows, errors, to_errors]
+            parts += [axes.stretch, linear, rows.T @ rows, errors, to_errors]
             parts += [np.array([mixture.dof]), mixture.log_constants, triangles]
         flat = [part.ravel() for part in parts]
         return np.concatenate([[1.0 + sum(map(len, flat))], *flat])
@@ -51,11 +51,11 @@ class Direct:
         if law := self.target.likelihood.mixture.scale_law:
             excess = np.expm1(-2 * (law.mean + law.sd * points[..., -1:]))
             precision = 1 + excess * axes.shares
-            pulls = axes.to_errors @ axes.offset @ axes.to_errors @ axes.free
-            z = points[..., :-1] / np.sqrt(precision) - excess * pulls / precision
+            cross_terms = axes.to_errors @ axes.offset @ axes.to_errors @ axes.free
+            z = points[..., :-1] / np.sqrt(precision) - excess * cross_terms / precision
         else:
-            room = (self.size + np.sum(points**2, axis=-1, keepdims=True)) / (2 * self.size)
-            z = points * room**axes.stretch
+            radius = (self.size + np.sum(points**2, axis=-1, keepdims=True)) / (2 * self.size)
+            z = points * radius**axes.stretch
         v = axes.offset + z @ axes.free.T
         log_prior = -np.sum((axes.prior_offset + v @ axes.prior_rows.T) ** 2, axis=-1) / 2
         return self.target.centre + v @ axes.basis.T, v @ axes.to_errors.T, log_prior

@@ -46,14 +46,14 @@ def run_model(
 
     with _lock, warnings.catch_warnings():
         warnings.filterwarnings("ignore", _NOTICES)
-        found = None
+        for_nutpie = None
         if settings.sampler == "nuts":
-            found = compiling.compile_model(model, names, progressbar)
+            for_nutpie = compiling.compile_model(model, names, progressbar)
         try:
-            if found is None:
+            if for_nutpie is None:
                 draws, stats = _run_pymc(model, names, settings, correlated, progressbar)
             else:
-                compiled, density = found
+                compiled, density = for_nutpie
                 points, stats = _run_nutpie(compiled, settings, 1, correlated, progressbar)
                 draws = density.variables(points["x"])
         except Exception:

@@ -17,6 +17,8 @@ from numba.core.types import CPointer, double, int64, uint64, voidptr
 from numba.core.typing import Signature
 from numpy.typing import NDArray
 
+from bayes_psc._likelihood.log_terms import normal_terms, student_terms
+
 if TYPE_CHECKING:
     from ctypes import _Pointer
 
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 Vector = NDArray[np.float64]
 HEADER = 4  # the numbers' count, whether kappa scales the errors, the rank, and the components
 _jit = numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy")
+_normal_terms, _student_terms = _jit(normal_terms), _jit(student_terms)
 
 
 @_jit
@@ -64,28 +67,30 @@ def _log_sum(terms: Vector) -> float:
 
 
 @_jit
-def _scaled(x: Vector, gradient: Vector, numbers: Vector, rank: int, bumps: int) -> float:
+def _scale_mixture_density(
+    x: Vector, gradient: Vector, numbers: Vector, rank: int, count: int
+) -> float:
     """x is u, then standardised log kappa. Given kappa, u is exactly a standard normal."""
     size = len(x) - 1
     log_kappa, misfit = numbers[0] + numbers[1] * x[size], numbers[2]
-    centres, widths, heights = numbers[3:], numbers[3 + bumps :], numbers[3 + 2 * bumps :]
-    shares, pulls = numbers[3 + 3 * bumps :], numbers[3 + 3 * bumps + size :]
+    centres, widths, heights = numbers[3:], numbers[3 + count :], numbers[3 + 2 * count :]
+    shares, cross_terms = numbers[3 + 3 * count :], numbers[3 + 3 * count + size :]
 
-    terms, slope = np.empty(bumps), -float(rank)
-    for k in range(bumps):
-        terms[k] = heights[k] - _square((log_kappa - centres[k]) / widths[k]) / 2
+    terms, slope = np.empty(count), -float(rank)
+    for k in range(count):
+        terms[k] = _normal_terms(log_kappa, centres[k], widths[k], heights[k])
     value = _log_sum(terms) - rank * log_kappa
-    for k in range(bumps):
+    for k in range(count):
         slope -= terms[k] * (log_kappa - centres[k]) / _square(widths[k])
 
     precision = np.exp(-2 * log_kappa)
     value -= precision * misfit / 2
     by_precision = -misfit / 2
     for j in range(size):
-        own = 1 + (precision - 1) * shares[j]
-        mean = (1 - precision) * pulls[j] / own
-        value += (own * _square(mean) - np.log(own) - _square(x[j])) / 2
-        by_precision -= mean * pulls[j] + shares[j] * (_square(mean) + 1 / own) / 2
+        z_precision = 1 + (precision - 1) * shares[j]
+        mean = (1 - precision) * cross_terms[j] / z_precision
+        value += (z_precision * _square(mean) - np.log(z_precision) - _square(x[j])) / 2
+        by_precision -= mean * cross_terms[j] + shares[j] * (_square(mean) + 1 / z_precision) / 2
         gradient[j] = -x[j]
     gradient[size] = numbers[1] * (slope - 2 * precision * by_precision)
     return value
@@ -105,7 +110,7 @@ def _mixture(errors: Vector, slopes: Vector, numbers: Vector, count: int) -> flo
             cell += 1
     for k in range(count):
         distance = _row_dot(triangles, k, products)
-        terms[k] = constants[k] - (dof + rank) / 2 * np.log1p(distance / dof)
+        terms[k] = _student_terms(distance, constants[k], dof, rank, np.log1p)
         rates[k] = (dof + rank) / 2 / (dof + distance)
     value, cell = _log_sum(terms), 0
     for k in range(count):
@@ -119,27 +124,29 @@ def _mixture(errors: Vector, slopes: Vector, numbers: Vector, count: int) -> flo
 
 
 @_jit
-def _stretched(u: Vector, gradient: Vector, numbers: Vector, rank: int, count: int) -> float:
+def _student_mixture_density(
+    u: Vector, gradient: Vector, numbers: Vector, rank: int, count: int
+) -> float:
     """The errors are affine in z, and the normal priors quadratic."""
     size = len(u)
-    powers, tilt, curvature = numbers, numbers[size:], numbers[2 * size :]
+    powers, linear, curvature = numbers, numbers[size:], numbers[2 * size :]
     offset = curvature[size * size :]
     to_errors, mixture = offset[rank:], offset[rank + rank * size :]
 
-    room, weighted, total_power = float(size), 0.0, 0.0
+    radius, weighted, total_power = float(size), 0.0, 0.0
     for j in range(size):
-        room += _square(u[j])
+        radius += _square(u[j])
         weighted += 2 * powers[j] * _square(u[j])
         total_power += powers[j]
-    growth = np.log(room / (2 * size))
-    value = total_power * growth + np.log1p(weighted / room)
+    growth = np.log(radius / (2 * size))
+    value = total_power * growth + np.log1p(weighted / radius)
     z, errors, slopes = np.empty(size), np.empty(rank), np.empty(rank)
     for j in range(size):
         z[j] = u[j] * np.exp(powers[j] * growth)
 
     for j in range(size):  # the gradient is in z at first
-        gradient[j] = -tilt[j] - _row_dot(curvature, j, z)
-        value += z[j] * (gradient[j] - tilt[j]) / 2
+        gradient[j] = -linear[j] - _row_dot(curvature, j, z)
+        value += z[j] * (gradient[j] - linear[j]) / 2
     for i in range(rank):
         errors[i] = offset[i] + _row_dot(to_errors, i, z)
     value += _mixture(errors, slopes, mixture, count)
@@ -150,7 +157,7 @@ def _stretched(u: Vector, gradient: Vector, numbers: Vector, rank: int, count: i
     for j in range(size):
         by_growth += gradient[j] * z[j] * powers[j]
     for j in range(size):
-        radial = by_growth / room + (1 + 2 * powers[j]) / (room + weighted)
+        radial = by_growth / radius + (1 + 2 * powers[j]) / (radius + weighted)
         gradient[j] = gradient[j] * np.exp(powers[j] * growth) + 2 * u[j] * radial
     return value
 
@@ -163,9 +170,9 @@ def _density(
     header = numba.carray(address, (HEADER,), np.float64)
     numbers = numba.carray(address, (int(header[0]),), np.float64)[HEADER:]
     if header[1]:
-        value = _scaled(x, gradient, numbers, int(header[2]), int(header[3]))
+        value = _scale_mixture_density(x, gradient, numbers, int(header[2]), int(header[3]))
     else:
-        value = _stretched(x, gradient, numbers, int(header[2]), int(header[3]))
+        value = _student_mixture_density(x, gradient, numbers, int(header[2]), int(header[3]))
     numba.carray(result, (1,))[0] = value
     for j in range(len(x)):
         value += gradient[j]

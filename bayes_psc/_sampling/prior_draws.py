@@ -45,11 +45,11 @@ def draw_prior(
         values = [plan.mean + plan.sd * pm.Normal.dist(shape=len(plan.sd))]
         values += [shared.native_prior(part, copier) for part in plan.natives]
         values += [pm.Normal.dist(0, shared.learned_scales(part)) for part in plan.learned]
-        theta, own = inverse @ pt.concatenate(values), copier.hyperpriors
+        theta, extras = inverse @ pt.concatenate(values), copier.hyperpriors
         if estimate is not None and plan.extend is not None:
             shared.name_quantities(estimate, theta)
-            own = own + shared.unobserved(shared.add_terms(plan.extend), model)
-    names = shared.learned_names(plan) + [variable.name for variable in own]
+            extras = extras + shared.unobserved(shared.add_terms(plan.extend), model)
+    names = shared.learned_names(plan) + [variable.name for variable in extras]
     try:
         outputs = [theta, *(model[name] for name in names)]
         first, *rest = pm.draw(outputs, count, random_seed=rng, mode="FAST_COMPILE")

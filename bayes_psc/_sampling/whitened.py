@@ -15,6 +15,7 @@ from bayes_psc._graph import variables as shared
 from bayes_psc._graph.user_bridge import symbolic
 from bayes_psc._graph.user_priors import Copier
 from bayes_psc._labels import coordinates
+from bayes_psc._likelihood.log_terms import normal_terms, student_terms
 from bayes_psc._priors.families import is_distribution
 from bayes_psc._priors.resolved import Native
 from bayes_psc._sampling.coordinates import Coordinates, whiten
@@ -41,7 +42,7 @@ def whitened_model(target: Target) -> Whitened:
     estimate = target.estimate
     coords = coordinates(estimate.panel, estimate.labels) if target.plan.extend else None
     with pm.Model(coords=coords, model=None) as model:
-        builder = _Builder(target)
+        builder = _WhitenedBuilder(target)
         theta = builder.parameters()
         builder.moments(theta)
         added = []
@@ -50,15 +51,17 @@ def whitened_model(target: Target) -> Whitened:
             added = shared.add_terms(target.plan.extend)
         densities = builder.log_priors + _users_densities(model, added)
         pm.Deterministic(OUTPUTS[2], sum(part.sum() for part in densities))
-    own = shared.unobserved(builder.copier.hyperpriors + added, model)
-    return Whitened(model, shared.learned_names(target.plan) + [variable.name for variable in own])
+    variables = shared.unobserved(builder.copier.hyperpriors + added, model)
+    return Whitened(
+        model, shared.learned_names(target.plan) + [variable.name for variable in variables]
+    )
 
 
 def _users_densities(model: pm.Model, added: list[TensorVariable]) -> list[TensorVariable]:
     """Return the log densities of the PyMC priors and the added terms, with no Jacobian."""
-    own = [rv for rv in model.basic_RVs if not rv.name.startswith("fast_")]
-    values = [model.rvs_to_values[rv] if rv in model.observed_RVs else rv for rv in own]
-    return [*map(pm.logp, own, values), *(one for one in added if one in model.potentials)]
+    variables = [rv for rv in model.basic_RVs if not rv.name.startswith("fast_")]
+    values = [model.rvs_to_values[rv] if rv in model.observed_RVs else rv for rv in variables]
+    return [*map(pm.logp, variables, values), *(one for one in added if one in model.potentials)]
 
 
 def _hold(name: str, values: Array) -> TensorVariable:
@@ -68,7 +71,7 @@ def _hold(name: str, values: Array) -> TensorVariable:
     return model[name]
 
 
-class _Builder:
+class _WhitenedBuilder:
     """Adds the parts to the open model, in the order of its public methods.
 
     Attributes
@@ -161,24 +164,28 @@ class _Builder:
         rows = np.vstack([*taken, gradient]) @ target.likelihood.factor
         if whitener(rows.T).shape[1] == len(rows) < self.mixture.rank:
             sd = np.sqrt(rows[-1] @ self.mixture.mean_scale @ rows[-1])
-            ruler = _hold("att_ruler", np.array([gradient @ target.centre, sd]))
-            self.held.append((gradient[None], ruler[0] + ruler[1] * pm.Flat("fast_att", shape=1)))
+            scaling = _hold("att_scaling", np.array([gradient @ target.centre, sd]))
+            self.held.append(
+                (gradient[None], scaling[0] + scaling[1] * pm.Flat("fast_att", shape=1))
+            )
 
     def _z(self, v: TensorVariable) -> TensorVariable:
         """Return z as a function of the sampled u, and add that function's Jacobian."""
         axes, size = self.axes, self.axes.free.shape[1]
         u = pm.Flat("fast_u", shape=size)
-        # z's log density is -precision z^2 / 2 - pull z.
-        precision, pull = pt.ones(size), pt.zeros(size)
+        # z's log density is -precision z^2 / 2 - linear z.
+        precision, linear = pt.ones(size), pt.zeros(size)
         if self.log_kappa is not None:
             excess = pt.expm1(-2 * self.log_kappa)
             precision = 1 + excess * _hold("shares", axes.shares)
-            pull = excess * (_hold("pulls", axes.free.T @ axes.to_errors.T @ axes.to_errors) @ v)
+            linear = excess * (
+                _hold("cross_terms", axes.free.T @ axes.to_errors.T @ axes.to_errors) @ v
+            )
         if self.conditional:
-            return self._given_scales(u, v, precision, pull)
+            return self._given_scales(u, v, precision, linear)
         if self.log_kappa is not None:
             pm.Potential("fast_jacobian", -pt.log(precision).sum() / 2)
-            return u / pt.sqrt(precision) - pull / precision
+            return u / pt.sqrt(precision) - linear / precision
         if self.target.exact_obstacle is not None:
             return u
         powers, room = _hold("stretch", axes.stretch), size + pt.sum(u**2)
@@ -187,7 +194,11 @@ class _Builder:
         return u * pt.exp(growth)
 
     def _given_scales(
-        self, u: TensorVariable, v: TensorVariable, precision: TensorVariable, pull: TensorVariable
+        self,
+        u: TensorVariable,
+        v: TensorVariable,
+        precision: TensorVariable,
+        linear: TensorVariable,
     ) -> TensorVariable:
         """Whiten again for the priors' current scales, which removes their funnel."""
         axes, (parts, means, sizes) = self.axes, zip(*self.conditional, strict=True)
@@ -199,25 +210,25 @@ class _Builder:
         gaps = _hold("conditional_centre", on_theta @ self.target.centre) - pt.concatenate(means)
         rows, gaps = rows / scales[:, None], (gaps + _hold("conditional_on_v", on_v) @ v) / scales
         root = pt.linalg.cholesky(pt.eye(axes.free.shape[1]) * precision + rows.T @ rows)
-        centre = pt.linalg.solve_triangular(root, gaps @ rows + pull, lower=True)
+        centre = pt.linalg.solve_triangular(root, gaps @ rows + linear, lower=True)
         z = pt.linalg.solve_triangular(root.T, u - centre, lower=False)
         pm.Potential("fast_jacobian", -pt.log(pt.diagonal(root)).sum())
         densities = -((gaps + rows @ z) ** 2) / 2 - pt.log(scales)
         pm.Potential("fast_conditional_priors", densities.sum())
         # Power-scaling is for the top-level priors, which a learned scale's rows are not.
-        if own := len(on_theta) - sum(len(part.rows) for part in self.target.plan.learned):
-            self.log_priors.append(densities[:own])
+        if count := len(on_theta) - sum(len(part.rows) for part in self.target.plan.learned):
+            self.log_priors.append(densities[:count])
         return z
 
     def _log_likelihood(self, errors: TensorVariable) -> TensorVariable:
         mixture = self.mixture
         if self.log_kappa is not None and (law := mixture.scale_law):
-            bumps = _hold("bumps", np.array([law.centres, law.widths, law.log_heights]))
-            own = pt.logsumexp(bumps[2] - ((self.log_kappa - bumps[0]) / bumps[1]) ** 2 / 2)
+            table = _hold("kappa_law", np.array([law.centres, law.widths, law.log_heights]))
+            log_prior = pt.logsumexp(normal_terms(self.log_kappa, table[0], table[1], table[2]))
             squares = pt.sum(errors**2) * pt.exp(-2 * self.log_kappa)
-            return own - errors.shape[0] * self.log_kappa - squares / 2
-        dof = _hold("dof", np.array([mixture.dof, mixture.dof + mixture.rank]))
+            return log_prior - errors.shape[0] * self.log_kappa - squares / 2
+        dof = _hold("dof", np.array([mixture.dof]))[0]
         products = (errors[:, None] * errors[None]).ravel()
         distances = _hold("precisions", mixture.precisions) @ products
         constants = _hold("log_constants", mixture.log_constants)
-        return pt.logsumexp(constants - dof[1] / 2 * pt.log1p(distances / dof[0]))
+        return pt.logsumexp(student_terms(distances, constants, dof, mixture.rank, pt.log1p))
