@@ -86,8 +86,8 @@ class Posterior(Quantities, Tabular):
         Where a ridge is a prior, `prior_share` is its part in the variance of `att`, and
         `width_by_prior_scale` the interval's relative width at half and twice its scale.
         """
-        own = self._estimate.details(self._stacked[..., 1:].mean(axis=(0, 1)))
-        return own | ({} if self._missing else prior_dependence(self._target))
+        of_method = self._estimate.details(self._stacked[..., 1:].mean(axis=(0, 1)))
+        return of_method | ({} if self._missing else prior_dependence(self._target))
 
     @cached_property
     def gmm(self) -> GMMResult:
@@ -159,7 +159,7 @@ class Posterior(Quantities, Tabular):
         return check_against_gmm(self._target, self._record, self._stacked, self._problems, level)
 
     def diagnostics(self) -> Diagnostics:
-        """Check proxy strength, the spare moments, the residuals, the trend and the fit.
+        """Check proxy strength, the overidentifying moments, the residuals, the trend and the fit.
 
         Returns
         -------
@@ -173,11 +173,11 @@ class Posterior(Quantities, Tabular):
         >>> "proxy strength" in post.diagnostics().table.index
         True
         """
-        found = self.gmm.diagnostics()
+        diagnostics = self.gmm.diagnostics()
         if self.noise in ("hc", "hac"):
-            return found
+            return diagnostics
         follows_gap = self._automatic_trend and (self.noise_controls or not self._estimate.sandwich)
-        return found.without("autocorrelation", *(["trend_misfit"] if follows_gap else []))
+        return diagnostics.without("autocorrelation", *(["trend_misfit"] if follows_gap else []))
 
     def anderson_rubin(self, level: float = 0.95) -> ConfidenceSet:
         """Return the GMM fit's confidence set for `att` that stays valid under weak proxies.

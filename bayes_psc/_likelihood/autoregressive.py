@@ -1,4 +1,8 @@
-"""Persistent noise, learned from the treated unit's residuals in all periods."""
+"""Persistent noise, learned from the treated unit's residuals in all periods.
+
+Its parameters are weighted by restricted likelihood: Patterson and Thompson (1971), "Recovery of
+inter-block information when block sizes are unequal".
+"""
 
 import numpy as np
 from scipy.special import log_softmax
@@ -10,7 +14,7 @@ from freq_psc._common.types import Array
 from freq_psc.seam import Clock, Estimate, NoisePrior, projected_covariance, restricted_fit
 
 MAX_WORK = 500_000_000  # periods times parameters squared, for persistent noise
-MIN_DOF = 3
+MIN_DOF = 3  # with fewer, a Student-t has no variance
 _NEGLIGIBLE = 1e-5  # the total mass of the components that are dropped
 _MAX_CELLS = 20_000_000
 
@@ -44,8 +48,8 @@ def persistent_mixture(
     size: float,
 ) -> Mixture:
     """Cross the grid with the unseen drift, and keep the components that matter."""
-    unseen, masses = np.array(prior.unseen).T
-    joint = (log_mass[:, None] + np.log(masses / masses.sum())).ravel()
+    unseen, probabilities = np.array(prior.unseen).T
+    joint = (log_mass[:, None] + np.log(probabilities / probabilities.sum())).ravel()
     order = np.argsort(joint)
     kept = order[np.exp(joint[order]).cumsum() > _NEGLIGIBLE]
     kept = np.sort(kept[-max(1, _MAX_CELLS // basis.shape[1] ** 2) :])
@@ -63,6 +67,8 @@ def volatility_of(estimate: Estimate) -> Array:
         return np.ones(len(estimate.residuals))
     squares, post = estimate.residuals**2, estimate.panel.post
     variance = np.full(len(squares), squares[~post].mean())
+    # Judgements: a variance regression needs five residual degrees of freedom, and is floored at a
+    # quarter of the mean so that no period looks free of noise.
     for side in (~post, post):
         columns = np.column_stack([np.ones(side.sum()), estimate.influence[side]])
         if side.sum() >= 5 + whitener(columns).shape[1] and squares[side].any():

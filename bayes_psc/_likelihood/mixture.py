@@ -89,8 +89,8 @@ class Mixture:
         which = (totals[:, :-1] < rng.uniform(size=(len(errors), 1))).sum(axis=1)
         if self.factors is not None:
             return np.zeros_like(which), self.components[0][which]
-        own = distances[np.arange(len(errors)), which]
-        return which, (self.dof + own) / rng.chisquare(self.dof + self.rank, len(errors))
+        squares = distances[np.arange(len(errors)), which]
+        return which, (self.dof + squares) / rng.chisquare(self.dof + self.rank, len(errors))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[IntArray, Array]:
         """Draw components and variance factors as `draw_components` does, given no error."""

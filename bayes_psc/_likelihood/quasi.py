@@ -1,4 +1,7 @@
-"""The quasi-likelihood: a density for B m(theta), under each model of the noise."""
+"""The quasi-likelihood: a density for B m(theta), under each model of the noise.
+
+See Chernozhukov and Hong (2003), "An MCMC approach to classical estimation".
+"""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -18,7 +21,8 @@ from freq_psc.seam import DEFAULT_NOISE, Clock, Estimate, NoisePrior, PlaceboErr
 
 Noise = Literal["auto", "controls", "persistent", "hc", "hac"]
 FEWEST_CONTROLS = 3  # for noise="controls"
-ENOUGH_CONTROLS = 5  # for noise="auto" to choose them
+# For noise="auto" to choose them. A judgement: with fewer, the scale's prior outweighs their errors.
+ENOUGH_CONTROLS = 5
 _EXACT = 1e-12  # residuals, as a share of the outcome
 
 
@@ -143,9 +147,9 @@ def _persistent(estimate: Estimate, prior: NoisePrior, size: float) -> QuasiLike
     basis, others = np.vsplit(whole, [len(influence)])
     residuals = estimate.noise_residuals(len(volatility), prior.ridge) / volatility
     clock = Clock.of(estimate.panel.steps, estimate.panel.n_pre)
-    learned = restricted_weights(
+    noise_posterior = restricted_weights(
         clock, span(basis) if others.size else basis, residuals / size, prior
     )
-    mixture = persistent_mixture(clock, basis, *learned, prior, size)
+    mixture = persistent_mixture(clock, basis, *noise_posterior, prior, size)
     mixture = replace(mixture, scales=mixture.scales + others.T @ others)
     return QuasiLikelihood(factor, standardiser, mixture, volatility)

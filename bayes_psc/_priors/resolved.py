@@ -30,10 +30,12 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 Entry = TypeVar("Entry")
-COEFFICIENT_WIDTH = 5.0  # default standard deviations, as multiples of the data's scales
+# The default priors' standard deviations, as multiples of the data's scales. Both are judgements:
+# wide enough to shrink nothing, and finite so that the prior has draws.
+COEFFICIENT_WIDTH = 5.0
 EFFECT_WIDTH = 10.0
 _FLAT = 1e3  # a normal this many times as wide as a prior changes its variance by a millionth
-_HOMES = {SumToOne: "weights", Dirichlet: "weights", Horseshoe: "weights", RandomWalk: "trend"}
+_BLOCK_OF = {SumToOne: "weights", Dirichlet: "weights", Horseshoe: "weights", RandomWalk: "trend"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,17 +105,17 @@ def flat_plan(size: int) -> Plan:
 
 def make_plan(priors: Priors, estimate: Estimate, extend: Extension | None = None) -> Plan:
     """Resolve each block's prior."""
-    builder = _Builder(estimate)
-    own = Flat() if all_flat(priors) else None  # for a method's own blocks, which users cannot set
+    resolver = _Resolver(estimate)
+    default = Flat() if all_flat(priors) else None  # for a method's blocks that users cannot set
     for block, labels in estimate.labels.items():
-        prior = getattr(priors, block, own)
+        prior = getattr(priors, block, default)
         if prior is None and block == "weights" and estimate.weights_sd:
             prior = Normal(0, estimate.weights_sd)
         if labels:
-            builder.block(block, prior)
+            resolver.block(block, prior)
         elif prior is not None and not isinstance(prior, Flat):
             raise PanelError(f"There is a prior on the {block}, but the model has no {block}.")
-    plan = builder.plan
+    plan = resolver.plan
     plan.extend = extend
     plan.bias = np.hstack(
         [bias_matrix(priors.violations, estimate), _open_departures(plan, estimate)]
@@ -137,8 +139,8 @@ def _open_departures(plan: Plan, estimate: Estimate) -> Array:
             f"The moments leave {count} directions of the weights open, so a flat prior on them "
             'gives no posterior. Use the default priors, fewer donors, or detrend="spline".'
         )
-    reach = (plan.sd + np.abs(plan.mean))[on_weights(plan, estimate)]
-    return _FLAT * reach.max(initial=5 * np.median(estimate.scales[weights])) * directions
+    extents = (plan.sd + np.abs(plan.mean))[on_weights(plan, estimate)]
+    return _FLAT * extents.max(initial=5 * np.median(estimate.scales[weights])) * directions
 
 
 def on_weights(plan: Plan, estimate: Estimate) -> BoolArray:
@@ -153,7 +155,7 @@ def effect_scale(estimate: Estimate) -> float:
     return float(max(np.abs(estimate.data.y).max(), np.abs(estimate.counterfactual).max()))
 
 
-class _Builder:
+class _Resolver:
     def __init__(self, estimate: Estimate) -> None:
         self.estimate = estimate
         theta = estimate.theta
@@ -170,8 +172,8 @@ class _Builder:
     def block(self, block: str, prior: object) -> None:
         index = np.arange(len(self.identity))[self.estimate.blocks[block]]
         labels = self.estimate.labels[block]
-        if _HOMES.get(type(prior), block) != block:
-            raise PanelError(f"{type(prior).__name__} is a prior for the {_HOMES[type(prior)]}.")
+        if _BLOCK_OF.get(type(prior), block) != block:
+            raise PanelError(f"{type(prior).__name__} is a prior for the {_BLOCK_OF[type(prior)]}.")
         if prior is None and block == "trend":
             # Wide for the path itself, whatever the basis, so that it shrinks no shape.
             root = np.linalg.qr(self.basis, mode="r") / np.sqrt(len(self.basis))
@@ -238,8 +240,8 @@ def _each(
     """Return an entry for each label, from a mapping by label or a sequence in order."""
     if isinstance(given, Mapping | pd.Series):
         keys, values = [key for key, _ in given.items()], [value for _, value in given.items()]
-        found = dict(zip(find_labels(keys, labels, "term"), values, strict=True))
-        return [found.get(label, default) for label in labels]
+        by_label = dict(zip(find_labels(keys, labels, "term"), values, strict=True))
+        return [by_label.get(label, default) for label in labels]
     if len(given) != len(labels):
         raise PanelError(
             f"The prior's {name} has {len(given)} entries, but needs {len(labels)}: one for each "

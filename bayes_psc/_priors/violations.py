@@ -35,7 +35,7 @@ class ProxyViolation(Violation):
     ----------
     scale : float
     proxies : labels, optional
-        Those in doubt. By default, all.
+        Those that may be affected. By default, all.
 
     References
     ----------
@@ -64,7 +64,7 @@ class Spillover(Violation):
     ----------
     scale : float
     donors : labels, optional
-        Those in doubt. By default, all.
+        Those that may be affected. By default, all.
 
     Examples
     --------

@@ -17,11 +17,12 @@ from freq_psc._common.linalg import rms
 from freq_psc._common.types import Array, BoolArray
 from freq_psc.seam import Estimate
 
+# Judgements of the least difference that an analyst would care about.
 MAX_SHIFT = 0.5  # in standard errors
 MAX_WIDTH_RATIO = 1.5
 _SHARES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
-_MONTE_CARLO_ERRORS = 5.0
-_SLACK = 0.01  # in probability: the likelihood smooths the controls' law
+_MONTE_CARLO_ERRORS = 5.0  # so that hundreds of comparisons raise no false alarm
+_SMOOTHING_ERROR = 0.01  # in probability: the likelihood smooths the controls' law
 _DRAWS, _MOST_CELLS = 20_000, 2_000_000
 _PLAUSIBLE_WIDTHS = (0.2, 20.0)  # of persistent noise, over the least and largest other measure
 _FIXED = 1e-7  # a spread, in standard errors, below which a parameter counts as constant
@@ -85,7 +86,7 @@ def _misplaced(draws: Array, cuts: Array, shares: Array, count: Array, unit: Arr
         np.array([(draws <= row).mean(axis=0) for row in cuts + sign * margin]) for sign in (-1, 1)
     )
     shares = shares[:, None]
-    allowed = _MONTE_CARLO_ERRORS * np.sqrt(shares * (1 - shares) / count) + _SLACK
+    allowed = _MONTE_CARLO_ERRORS * np.sqrt(shares * (1 - shares) / count) + _SMOOTHING_ERROR
     return ((under > shares + allowed) | (reached < shares - allowed)).any(axis=0) & (unit > 0)
 
 

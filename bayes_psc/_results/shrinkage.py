@@ -22,13 +22,14 @@ def prior_dependence(target: Target) -> Details:
     if not (plan.gaussian and (estimate.weights_sd or estimate.open_directions.size)):
         return {}
     root = np.linalg.cholesky(likelihood.mixture.mean_scale)
-    basis, own = np.hstack([likelihood.factor @ root, plan.bias]), on_weights(plan, estimate)
+    basis = np.hstack([likelihood.factor @ root, plan.bias])
+    of_weights = on_weights(plan, estimate)
 
     def variance(scale: float) -> tuple[float, float]:
-        sd = np.where(plan.sd > 0, plan.sd * np.where(own, scale, 1), _HARD)
+        sd = np.where(plan.sd > 0, plan.sd * np.where(of_weights, scale, 1), _HARD)
         q, r = np.linalg.qr(np.vstack([plan.rows @ basis / sd[:, None], np.eye(basis.shape[1])]))
         parts = (q @ solve_triangular(r, estimate.att_gradient @ basis, trans="T")) ** 2
-        return float(parts.sum()), float(parts[: len(own)] @ own)
+        return float(parts.sum()), float(parts[: len(of_weights)] @ of_weights)
 
     total, from_prior = variance(1)
     widths = pd.Series({scale: np.sqrt(variance(scale)[0] / total) for scale in _RESCALINGS})
@@ -40,10 +41,10 @@ def prior_dependence(target: Target) -> Details:
 
 def prior_facts(target: Target) -> dict[str, str]:
     """Say the same for a summary."""
-    if found := prior_dependence(target):
-        narrower, wider = np.asarray(found["width_by_prior_scale"])
+    if dependence := prior_dependence(target):
+        narrower, wider = np.asarray(dependence["width_by_prior_scale"])
         text = (
-            f"{found['prior_share']:.0%} of att's variance; at half and twice its scale, the "
+            f"{dependence['prior_share']:.0%} of att's variance; at half and twice its scale, the "
             f"interval is {narrower:.2f} and {wider:.2f} times as wide"
         )
     elif count := target.estimate.open_directions.shape[1]:

@@ -9,6 +9,7 @@ from freq_psc._common.linalg import rms
 from freq_psc._display.rounding import counted, significant
 from freq_psc.seam import Estimate, lag_one_correlation
 
+# Judgements, which choose a sentence and change no number.
 _CLEAR_MEMORY = 0.3  # a lag-one correlation
 _USUAL_RATIO = 4.0  # of the widths: memory in a short sample gives as much
 
@@ -22,10 +23,11 @@ def explain_width(target: Target, ratio: float, gmm_half_width: float) -> list[s
     sentences = [f"{cause} the interval for att {significant(ratio)} times as wide as GMM's."]
     if controls is not None and len(controls.units):
         errors = np.abs(controls.att / controls.att_sd) * estimate.forecast_sd
-        missed, own = (int(np.sum(errors > gmm_half_width * k)) for k in (1, ratio))
+        by_gmm, by_posterior = (int(np.sum(errors > gmm_half_width * k)) for k in (1, ratio))
         sentences.append(
             f"Of {counted(len(errors), 'control')} fitted as if treated, with their errors put on "
-            f"this unit's scale, GMM's width would have missed {missed} and this one {own}."
+            f"this unit's scale, GMM's width would have missed {by_gmm} and this one "
+            f"{by_posterior}."
         )
     if not estimate.sandwich:
         return [*sentences, "GMM's is a normal one that matches the controls' errors at 95%."]
@@ -36,10 +38,10 @@ def _wider(target: Target, ratio: float) -> list[str]:
     estimate, panel = target.estimate, target.estimate.panel
     before, after = np.split(estimate.residuals, [panel.n_pre])
     rho = lag_one_correlation(before, panel.steps[: panel.n_pre])
-    spare = panel.n_post - len(estimate.labels["trend"])
+    residual_dof = panel.n_post - len(estimate.labels["trend"])
     sentences = [
-        f"GMM reads the noise after the start from {counted(spare, 'spare period')}, and cannot "
-        "see drift that has the trend's shape."
+        f"GMM reads the noise after the start from {counted(residual_dof, 'period')} beyond the "
+        "trend's terms, and cannot see drift that has the trend's shape."
     ]
     expected = estimate.forecast_sd / np.linalg.norm(estimate.cov_factor @ estimate.att_gradient)
     sentences.append(

@@ -13,7 +13,7 @@ from freq_psc._common.types import Array
 from freq_psc._panel.panel import Panel
 from freq_psc._time.timeline import period_text
 
-AUTO_LINEAR_FROM = 5  # post periods
+AUTO_LINEAR_FROM = 5  # post periods. A judgement: fewer say too little of a slope
 _DEGREES = {"constant": 0, "linear": 1, "quadratic": 2, "cubic": 3}
 Basis = tuple[Array, list[str]]
 
