@@ -7,6 +7,7 @@ from typing import Any
 
 from bayes_psc._priors import families
 from freq_psc import PanelError, Polynomial, Seasonal, Sieve, Spline
+from freq_psc._model.trends import Decay, Plateau
 
 PRIORS = {
     "normal": families.Normal,
@@ -16,7 +17,13 @@ PRIORS = {
     "horseshoe": families.Horseshoe,
     "random-walk": families.RandomWalk,
 }
-TRENDS = {"polynomial": Polynomial, "spline": Spline, "seasonal": Seasonal}
+TRENDS = {
+    "polynomial": Polynomial,
+    "spline": Spline,
+    "seasonal": Seasonal,
+    "decay": Decay,
+    "plateau": Plateau,
+}
 BRIDGES = {"series": Sieve}
 
 
@@ -50,6 +57,8 @@ def built(kinds: dict[str, Any], plain: bool) -> Callable[[str], Any]:
             raise ArgumentTypeError(f"{name!r} is not one of {', '.join(kinds)}")
         try:
             return kinds[name](*numbers(arguments))
+        except TypeError:
+            raise ArgumentTypeError(f"{text!r} has the wrong number of values") from None
         except PanelError as error:
             raise ArgumentTypeError(str(error)) from None
 

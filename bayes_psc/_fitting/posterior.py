@@ -376,9 +376,7 @@ class Posterior(Quantities, Tabular):
     def _densities(self) -> dict[str, Array]:
         densities = dict(self._record.densities)
         if (errors := densities.pop("errors", None)) is not None:
-            values = self._target.likelihood.mixture.log_density(
-                errors.reshape(-1, errors.shape[-1])
-            )
+            values = self._target.likelihood.log_density(errors.reshape(-1, errors.shape[-1]))
             densities["log_likelihood"] = values.reshape(errors.shape[:2])
         return densities
 

@@ -21,7 +21,7 @@ from freq_psc.seam import DEFAULT_NOISE, Clock, Estimate, NoisePrior, PlaceboErr
 
 Noise = Literal["auto", "controls", "persistent", "hc", "hac"]
 FEWEST_CONTROLS = 3  # for noise="controls"
-# For noise="auto" to choose them. A judgement: with fewer, the scale's prior outweighs their errors.
+# For noise="auto" to choose them. A judgement: with fewer, the scale's prior outweighs them.
 ENOUGH_CONTROLS = 5
 _EXACT = 1e-12  # residuals, as a share of the outcome
 
@@ -41,6 +41,9 @@ class QuasiLikelihood:
     controls : PlaceboErrors, optional
         Where the density scales the estimate's forecast of its errors: what that scale was learned
         from. The treated unit's post periods then play no part.
+    normal_factor, normal_standardiser : ndarray, shape (parameters, n)
+        Further directions, whose errors are standard normal and independent of e. There are none
+        but under a prior on the weights, and `Plan.bias` then holds `normal_factor`'s columns.
     """
 
     factor: Array
@@ -48,6 +51,20 @@ class QuasiLikelihood:
     mixture: Mixture
     volatility: Array
     placebos: PlaceboErrors | None = None
+    unscaled: tuple[Array, Array] | None = None
+
+    @property
+    def normal_factor(self) -> Array:
+        return self.unscaled[0] if self.unscaled else self.factor[:, :0]
+
+    @property
+    def normal_standardiser(self) -> Array:
+        return self.unscaled[1] if self.unscaled else self.factor[:, :0]
+
+    def log_density(self, errors: Array) -> Array:
+        """Evaluate it at rows that hold e, and then any errors in the normal directions."""
+        scaled, normal = np.hsplit(errors, [self.mixture.rank])
+        return self.mixture.log_density(scaled) - np.sum(normal**2 + np.log(2 * np.pi), axis=1) / 2
 
 
 def serving_noise(estimate: Estimate, noise: Noise | NoisePrior) -> Noise | NoisePrior:

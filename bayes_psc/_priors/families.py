@@ -1,7 +1,7 @@
 """The priors that users write. Every value is in the data's own units."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
@@ -206,10 +206,12 @@ class RandomWalk:
 Single: TypeAlias = Normal | Flat | TensorVariable | None
 BlockPrior: TypeAlias = Single | Mapping[Label, Single] | Sequence[Single]
 
+BLOCKS = ("weights", "trend", "intercept", "covariates")
+
 
 @dataclass(frozen=True)
 class Priors:
-    """A prior for each block of parameters. None keeps the wide, data-scaled default.
+    """Priors on the effect, and on each block of parameters. None keeps the wide default.
 
     Each block takes `Normal`, `Flat`, a PyMC distribution made with ``.dist``, or a mapping from
     donors or terms to those. A PyMC distribution's parameters may be random variables: they are
@@ -224,15 +226,22 @@ class Priors:
     intercept, covariates : prior, optional
     violation : ProxyViolation, Spillover, Drift, or a sequence of them
         How far the identifying assumptions may fail.
+    att : Normal, Flat or a PyMC distribution, optional
+        On the mean effect over the post periods, in the outcome's units. It is the same prior
+        whatever the trend's shape. A `trend` prior beside it sets the shape alone:
+        p(trend) = p(att) p(trend | att).
+    relative : Normal, optional
+        In place of `att`: on the mean effect as a share of the counterfactual, so that 0.03 is a
+        lift of 3%. It becomes the normal prior on `att` that matches it at its mean.
 
     Examples
     --------
     >>> import bayes_psc, freq_psc
-    >>> priors = bayes_psc.Priors(bayes_psc.SumToOne(), trend=bayes_psc.Normal(0, 30))
+    >>> priors = bayes_psc.Priors(bayes_psc.SumToOne(), att=bayes_psc.Normal(0, 30))
     >>> panel = freq_psc.datasets.california()
-    >>> post = bayes_psc.fit(panel, priors=priors, sampler="exact", seed=1, trend="constant")
-    >>> post.att < 0
-    True
+    >>> post = bayes_psc.fit(panel, priors=priors, sampler="exact", seed=1)
+    >>> post.att < 0, priors.given
+    (True, ('att', 'weights'))
     """
 
     weights: BlockPrior | SumToOne | Dirichlet | Horseshoe = None
@@ -240,8 +249,12 @@ class Priors:
     intercept: BlockPrior = None
     covariates: BlockPrior = None
     violation: Violation | Sequence[Violation] | None = ()
+    att: Single = field(default=None, kw_only=True)
+    relative: Normal | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        if self.att is not None and self.relative is not None:
+            raise PanelError("att and relative are two priors on the same mean effect. Give one.")
         given = () if self.violation is None else self.violation
         violations = tuple(given) if isinstance(given, list | tuple) else (given,)
         if not all(isinstance(one, Violation) for one in violations):
@@ -255,6 +268,62 @@ class Priors:
         """`violation`, which is always held as a tuple."""
         assert isinstance(self.violation, tuple)
         return self.violation
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        """The names of the priors that are neither the default nor flat. Violations are not."""
+        names = ("att", "relative", *BLOCKS)
+        return tuple(name for name in names if _informative(getattr(self, name)))
+
+    @property
+    def on_effect(self) -> bool:
+        """Whether any prior says how large the effect is. A `RandomWalk` only smooths it."""
+        sized = {"att", "relative"} | ({"trend"} if type(self.trend) is not RandomWalk else set())
+        return bool(sized & set(self.given))
+
+    def without_effect(self) -> "Priors":
+        """Return these priors with none that says how large the effect is, as placebos need.
+
+        Examples
+        --------
+        >>> from bayes_psc import Normal, Priors, SumToOne
+        >>> Priors(SumToOne(), att=Normal(5, 1)).without_effect().given
+        ('weights',)
+        """
+        kept = type(self.trend) is RandomWalk or not _informative(self.trend)
+        return replace(self, att=None, relative=None, trend=self.trend if kept else None)
+
+    def without_donor_names(self) -> "Priors":
+        """Return these priors with none that tells donors or covariates apart.
+
+        Those are beliefs about one treated unit, and do not hold for a control in its place.
+
+        Examples
+        --------
+        >>> from bayes_psc import Normal, Priors
+        >>> Priors(Normal({"Utah": 0.3}, 0.1)).without_donor_names().given
+        ()
+        """
+        return replace(
+            self,
+            weights=self.weights if exchangeable(self.weights) else None,
+            intercept=None if _informative(self.intercept) else self.intercept,
+            covariates=self.covariates if exchangeable(self.covariates) else None,
+        )
+
+
+def _informative(prior: object) -> bool:
+    if isinstance(prior, Mapping | list | tuple):
+        return any(map(_informative, prior.values() if isinstance(prior, Mapping) else prior))
+    return not (prior is None or isinstance(prior, Flat))
+
+
+def exchangeable(prior: object) -> bool:
+    """Whether a block's prior is written once for all its entries, whatever their number."""
+    if isinstance(prior, Normal | Dirichlet):
+        parts = vars(prior).values()
+        return not any(isinstance(part, Mapping) or np.ndim(part) for part in parts)
+    return not isinstance(prior, Mapping | list | tuple) and not getattr(prior, "ndim", 0)
 
 
 def as_priors(priors: Priors | Literal["flat"] | None) -> Priors:
@@ -271,17 +340,16 @@ def as_priors(priors: Priors | Literal["flat"] | None) -> Priors:
 
 
 def all_flat(priors: Priors) -> bool:
-    """Whether these are ``priors="flat"``, with or without a violation."""
-    return all(isinstance(one, Flat) for name, one in vars(priors).items() if name != "violation")
+    """Whether these are ``priors="flat"``, with or without a violation or a prior on `att`."""
+    return all(isinstance(getattr(priors, block), Flat) for block in BLOCKS)
 
 
 def describe(priors: Priors) -> str:
     """Name what differs from the defaults."""
-    if all_flat(priors):
-        parts = ["flat"]
-    else:
-        blocks = {name: one for name, one in vars(priors).items() if name != "violation"}
-        parts = [f"{name} {prior_text(one)}" for name, one in blocks.items() if one is not None]
+    names = ("att", "relative", *(() if all_flat(priors) else BLOCKS))
+    chosen = {name: getattr(priors, name) for name in names}
+    parts = [f"{name} {prior_text(one)}" for name, one in chosen.items() if one is not None]
+    parts += ["flat"] * all_flat(priors)
     return "; ".join([*(parts or ["default"]), *map(str, priors.violations)])
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal, TypeVar
 import numpy as np
 import pandas as pd
 
+from bayes_psc._priors.effect import att_moments, att_row, shape_rows
 from bayes_psc._priors.families import (
     Dirichlet,
     Extension,
@@ -40,10 +41,14 @@ _BLOCK_OF = {SumToOne: "weights", Dirichlet: "weights", Horseshoe: "weights", Ra
 
 @dataclass(frozen=True, eq=False)
 class Native:
-    """Entries of theta that are a PyMC variable: the user's, or Dirichlet if `given` is None."""
+    """``rows @ theta`` is a PyMC variable: the user's, or Dirichlet if `given` is None.
+
+    The rows pick the entries at `index`. For "att" there is one row, which averages those entries.
+    """
 
     name: str
     index: IntArray
+    rows: Array
     given: "TensorVariable | None" = None
     concentration: Array | None = None
 
@@ -84,8 +89,8 @@ class Plan:
     @property
     def all_rows(self) -> Array:
         """The combinations of theta that have a proper prior: normal, native, then learned."""
-        natives = [np.eye(self.rows.shape[1])[part.index] for part in self.natives]
-        return np.vstack([self.rows, *natives, *(part.rows for part in self.learned)])
+        parts: list[Native | Learned] = [*self.natives, *self.learned]
+        return np.vstack([self.rows, *(part.rows for part in parts)])
 
     def log_density(self, theta: Array) -> Array:
         """The normal part's log density at each row of `theta`, up to a constant."""
@@ -111,7 +116,9 @@ def make_plan(priors: Priors, estimate: Estimate, extend: Extension | None = Non
         prior = getattr(priors, block, default)
         if prior is None and block == "weights" and estimate.weights_sd:
             prior = Normal(0, estimate.weights_sd)
-        if labels:
+        if block == "trend" and (priors.att is not None or priors.relative is not None):
+            resolver.effect(priors)
+        elif labels:
             resolver.block(block, prior)
         elif prior is not None and not isinstance(prior, Flat):
             raise PanelError(f"There is a prior on the {block}, but the model has no {block}.")
@@ -120,7 +127,8 @@ def make_plan(priors: Priors, estimate: Estimate, extend: Extension | None = Non
     plan.bias = np.hstack(
         [bias_matrix(priors.violations, estimate), _open_departures(plan, estimate)]
     )
-    if not estimate.unique and (plan.natives or (plan.sd == 0).any()):
+    natives = [part for part in plan.natives if part.name != "att"]
+    if not estimate.unique and (natives or (plan.sd == 0).any()):
         raise PanelError(
             "The weights are a minimum-norm solution, which takes normal, flat or horseshoe priors "
             "only. Use one of those, or make the weights unique."
@@ -150,8 +158,10 @@ def on_weights(plan: Plan, estimate: Estimate) -> BoolArray:
 
 def effect_scale(estimate: Estimate) -> float:
     """Return a size that no effect much exceeds: the largest outcome or synthetic control."""
-    if estimate.form.ratio:
-        return 1.0
+    return 1.0 if estimate.form.ratio else _outcome_scale(estimate)
+
+
+def _outcome_scale(estimate: Estimate) -> float:
     return float(max(np.abs(estimate.data.y).max(), np.abs(estimate.counterfactual).max()))
 
 
@@ -186,13 +196,57 @@ class _Resolver:
         else:
             self._simple(block, index, labels, prior)
 
+    def effect(self, priors: Priors) -> None:
+        """Add the prior on the mean effect, and the trend's prior given that mean."""
+        estimate, prior = self.estimate, priors.att
+        index = np.arange(len(self.identity))[estimate.blocks["trend"]]
+        wide = EFFECT_WIDTH * _outcome_scale(estimate)
+        if getattr(prior, "owner", None) is None:
+            flat = isinstance(prior, Flat)
+            mean, sd = (0.0, _FLAT * wide) if flat else att_moments(priors, estimate, wide)
+            a, constant = att_row(estimate, mean, sd)
+            self.plan.add(a[None] @ self.identity[index], mean - constant, sd)
+        elif estimate.form.ratio:
+            raise PanelError(
+                'With effect="ratio", the prior on att must be Normal. Put a PyMC distribution on '
+                "the trend, which is the log ratio."
+            )
+        else:
+            a = estimate.att_gradient[index]
+            self.plan.natives.append(Native("att", index, a[None] @ self.identity[index], prior))
+        self._shape(index, a, priors)
+
+    def _shape(self, index: IntArray, a: Array, priors: Priors) -> None:
+        """Add the trend's prior, conditioned on the combination `a` of its terms."""
+        if len(index) == 1 and "trend" in priors.given:
+            raise PanelError(
+                "The trend has one term, so a prior on it is a second prior on the mean effect. "
+                "Give one of the two."
+            )
+        alone, rows = _Resolver(self.estimate), self.identity[index]
+        alone.block("trend", priors.trend)
+        trend = alone.plan
+        if trend.natives:
+            raise PanelError(
+                "Beside a prior on the mean effect, the trend's prior must be Normal, Flat or "
+                "RandomWalk. Use one of those, or put all of your prior on the trend."
+            )
+        if trend.learned:  # a random walk's level is free, so the mean effect takes its place
+            self.plan.add(np.diff(trend.rows, axis=0), 0, self.effect_sd)
+            self.plan.learned += trend.learned
+            return
+        flat = ~trend.rows[:, index].any(axis=0)
+        trend.add(rows[flat], 0, _FLAT * self.wide[index][flat])
+        contrasts, means = shape_rows(trend.rows[:, index], trend.mean, trend.sd, a)
+        self.plan.add(contrasts @ rows, means, 1)
+
     def _simple(self, name: str, index: IntArray, labels: list[Label], prior: object) -> None:
         prior = Normal() if prior is None else prior
         if isinstance(prior, Normal):
             sd = _numbers(prior.sigma, labels, "sigma", self.wide[index])
             self.plan.add(self.identity[index], _numbers(prior.mu, labels, "mu", 0.0), sd)
         elif getattr(prior, "owner", None) is not None:
-            self.plan.natives.append(Native(name, index, prior))
+            self.plan.natives.append(Native(name, index, self.identity[index], prior))
         elif not isinstance(prior, Flat):
             raise PanelError(
                 f"{prior!r} is not a prior for {listing(labels)}. Use one of bayes_psc's, such as "
@@ -208,7 +262,7 @@ class _Resolver:
         rows, k, plan = self.identity[index], len(index), self.plan
         if isinstance(prior, Dirichlet) and k > 1:
             concentration = _numbers(prior.concentration, labels, "concentration", 1.0)
-            plan.natives.append(Native("weights", index, concentration=concentration))
+            plan.natives.append(Native("weights", index, rows, concentration=concentration))
         elif isinstance(prior, SumToOne | Dirichlet):
             plan.add(rows.sum(axis=0, keepdims=True), 1, 0)
             plan.add(complement(np.ones((k, 1))).T @ rows, 0, getattr(prior, "sigma", 1))

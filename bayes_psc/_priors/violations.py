@@ -65,6 +65,9 @@ class Spillover(Violation):
     scale : float
     donors : labels, optional
         Those that may be affected. By default, all.
+    common : bool
+        Whether one shift moves them all alike, as a national campaign would. By default each has
+        its own, and these mostly cancel.
 
     Examples
     --------
@@ -75,10 +78,13 @@ class Spillover(Violation):
     """
 
     donors: Sequence[Label] | None = None
+    common: bool = False
 
     def _bias(self, estimate: Estimate) -> Array:
         panel = estimate.panel
         slopes = estimate.donor_slopes(_positions(self.donors, panel.donors, "donor"))
+        if self.common:
+            slopes = slopes.sum(axis=1, keepdims=True)
         return estimate.influence.T @ (slopes * panel.post[:, None]) * abs(estimate.att)
 
 

@@ -49,6 +49,9 @@ class Record:
         See `prior_variables`. It too is computed when it is needed.
     dimensions : dict
         The named dimensions of the user's own variables among `draws`.
+    marginals : dict of ndarray
+        Exact marginal posteriors, as `Marginal.array`. Empty where only the draws give them, as in
+        files of earlier releases.
     """
 
     panel: Panel
@@ -66,3 +69,4 @@ class Record:
     automatic_noise: bool = False
     prior: dict[str, Array] | None = None
     dimensions: dict[str, Axes] = field(default_factory=dict)
+    marginals: dict[str, Array] = field(default_factory=dict)

@@ -12,16 +12,19 @@ from bayes_psc._priors import families, violations
 from bayes_psc._results.record import Missing
 from freq_psc import Bridge, Polynomial, Seasonal, Sieve, Spline
 from freq_psc._common.types import Label
+from freq_psc._model.trends import Decay, Plateau
 
 Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
 _CLASSES: dict[str, type] = {
     "Bridge": Bridge,
+    "Decay": Decay,
     "Dirichlet": families.Dirichlet,
     "Drift": violations.Drift,
     "Flat": families.Flat,
     "Horseshoe": families.Horseshoe,
     "Missing": Missing,
     "Normal": families.Normal,
+    "Plateau": Plateau,
     "Polynomial": Polynomial,
     "Priors": families.Priors,
     "ProxyViolation": violations.ProxyViolation,

@@ -1,8 +1,9 @@
 """Bases b(t) for the effect's path over the post periods."""
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -112,8 +113,77 @@ class Seasonal:
             )
 
 
+@dataclass(frozen=True)
+class Decay:
+    """An effect that fades: ``start * 0.5 ** (h / half_life)``, h periods after the first.
+
+    Its one term, "start", is the effect in the first post period.
+
+    Parameters
+    ----------
+    half_life : float
+        In periods.
+
+    References
+    ----------
+    The abrupt, temporary effect of Box and Tiao (1975), "Intervention analysis with applications
+    to economic and environmental problems".
+
+    Examples
+    --------
+    >>> import freq_psc
+    >>> panel = freq_psc.simulate(seed=1).panel
+    >>> list(freq_psc.fit(panel, trend=freq_psc.Decay(half_life=8)).trend.index)
+    ['start']
+    """
+
+    half_life: float
+
+    def __post_init__(self) -> None:
+        _check_half_life(self.half_life)
+
+
+@dataclass(frozen=True)
+class Plateau:
+    """An effect that settles: ``plateau + (start - plateau) * 0.5 ** (h / half_life)``.
+
+    Its terms are "start", the effect in the first post period (h = 0), and "plateau", the effect
+    in the long run. It may build up or wear off.
+
+    Parameters
+    ----------
+    half_life : float
+        The periods in which the effect covers half of the way that is left.
+
+    References
+    ----------
+    The gradual, permanent effect of Box and Tiao (1975), "Intervention analysis with applications
+    to economic and environmental problems".
+
+    Examples
+    --------
+    >>> import freq_psc
+    >>> panel = freq_psc.simulate(seed=1).panel
+    >>> list(freq_psc.fit(panel, trend=freq_psc.Plateau(half_life=8)).trend.index)
+    ['start', 'plateau']
+    """
+
+    half_life: float
+
+    def __post_init__(self) -> None:
+        _check_half_life(self.half_life)
+
+
+def _check_half_life(half_life: object) -> None:
+    number = isinstance(half_life, numbers.Real) and not isinstance(half_life, bool)
+    if not (number and 0 < float(cast(float, half_life)) < np.inf):
+        raise PanelError(f"half_life must be a positive number of periods, not {half_life!r}.")
+
+
 Trend = (
-    Literal["auto", "constant", "linear", "quadratic", "cubic", "spline", "free"]
+    Literal["auto", "constant", "linear", "ramp", "quadratic", "cubic", "spline", "free"]
+    | Decay
+    | Plateau
     | Polynomial
     | Spline
     | Seasonal
@@ -145,21 +215,29 @@ def trend_name(trend: Trend, panel: Panel) -> str:
     if isinstance(trend, str):
         auto = "linear" if panel.n_post >= AUTO_LINEAR_FROM else "constant"
         return auto if trend == "auto" else trend
-    return repr(trend) if isinstance(trend, Polynomial | Spline | Seasonal) else "user's basis"
+    built_in = isinstance(trend, Polynomial | Spline | Seasonal | Decay | Plateau)
+    return repr(trend) if built_in else "user's basis"
 
 
 def _basis(trend: Trend, panel: Panel) -> Basis:
     steps = panel.steps[panel.n_pre :].astype(float)
     if isinstance(trend, str):
-        check_choice("trend", trend, ("auto", *_DEGREES, "spline", "free"))
+        check_choice("trend", trend, ("auto", *_DEGREES, "ramp", "spline", "free"))
         trend = trend_name(trend, panel)
         if trend == "free":
             return np.eye(len(steps)), [period_text(t) for t in panel.time[panel.n_pre :]]
+        if trend == "ramp":
+            return np.vander(steps - steps[0], 2, increasing=True), ["start", "change"]
         trend = Spline() if trend == "spline" else Polynomial(_DEGREES[trend])
     if isinstance(trend, Polynomial):
         names = [*_DEGREES, *(f"power {k}" for k in range(4, trend.degree + 1))]
         values = np.vander(steps / steps[-1], trend.degree + 1, increasing=True)
         return values, names[: trend.degree + 1]
+    if isinstance(trend, Decay | Plateau):
+        left = 0.5 ** ((steps - steps[0]) / trend.half_life)
+        if isinstance(trend, Decay):
+            return left[:, None], ["start"]
+        return np.column_stack([left, 1 - left]), ["start", "plateau"]
     if isinstance(trend, Spline):
         return _spline(trend, steps)
     if isinstance(trend, Seasonal):
