@@ -60,7 +60,7 @@ from freq_psc._placebo_tests.refits import (
 )
 from freq_psc._planning.plan import HistoryOptions, plan
 from freq_psc._results.gmm_result import describe_estimate, estimate_of, parameter_table
-from freq_psc._roles.arguments import Aggregate, Changes, Every, Missing, Period, Table
+from freq_psc._roles.arguments import Changes, PanelOptions, Period, Table
 from freq_psc._roles.labels import find_headers
 from freq_psc._roles.roles import as_labels, find_labels
 from freq_psc._tables.wide import as_long
@@ -71,7 +71,6 @@ __all__ = [
     "DEFAULT_NOISE",
     "MAX_PERIODS",
     "OPTION_NAMES",
-    "Aggregate",
     "Average",
     "Bearing",
     "BridgeOption",
@@ -86,18 +85,17 @@ __all__ = [
     "Diagnostics",
     "Effect",
     "Estimate",
-    "Every",
     "Flag",
     "HistoryOptions",
     "Instruments",
     "Labels",
     "ManyResult",
     "Method",
-    "Missing",
     "ModelOptions",
     "Moments",
     "NoisePrior",
     "Options",
+    "PanelOptions",
     "Period",
     "PlaceboErrors",
     "Placebos",

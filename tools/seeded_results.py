@@ -25,11 +25,11 @@ def cases() -> Iterator[tuple[str, freq_psc.Panel, dict]]:
         yield f"{name}, single proxy", panel, {"method": "single_proxy"}
     group = freq_psc.Panel.from_wide(table, treated=["Ohio", "Iowa"], start=1989, donors="all")
     yield "group", group, {"trend": "linear"}
-    plain = freq_psc.simulate(seed=1)
+    plain = freq_psc.simulate(seed=1).panel
     for method in ("doubly_robust", "weighting"):
         yield method, plain, {"method": method}
     for method in ("surrogate", "surrogate_post"):
-        yield method, freq_psc.simulate(design="surrogate", seed=1), {"method": method}
+        yield method, freq_psc.simulate(design="surrogate", seed=1).panel, {"method": method}
 
 
 def show(name: str, *values: object) -> None:
@@ -44,7 +44,7 @@ def main() -> None:
         last = post.counterfactual_path().iloc[-1]
         show(f"{name}, posterior:", post.att, post.interval(), last["predicted_upper"])
         if name in ("named", "all"):
-            show(f"{name}, baselines:", freq_psc.compare(gmm)["att"].dropna())
+            show(f"{name}, baselines:", freq_psc.compare(gmm).table["att"].dropna())
             show(f"{name}, placebos:", freq_psc.placebo_in_space(gmm).p_value)
 
 

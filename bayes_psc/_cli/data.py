@@ -1,18 +1,26 @@
 """From the flags that describe a file to a panel, and the checks on output paths."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
-from typing import get_args
 
 import pandas as pd
 
 import freq_psc
 from bayes_psc._cli import values
-from bayes_psc._cli.flag_names import Arguments, Flags, choice, flag, names, pick, switch
+from bayes_psc._cli.flag_names import (
+    Arguments,
+    Flags,
+    declared_flags,
+    flag,
+    names,
+    pick,
+    switch,
+)
 from bayes_psc._storage.atomic import check_destination
 from freq_psc import PanelError
 from freq_psc._common.errors import listing
-from freq_psc.seam import Aggregate, Every, Missing, as_long, find_headers
+from freq_psc.seam import PanelOptions, as_long, find_headers
 
 _TIME_NAME = re.compile(r"(?i)t|time|date|period|year|quarter|month|week|day")
 _SUFFIXES = {"plot": (".png", ".pdf", ".svg"), "output": (".html", ".htm")}
@@ -47,24 +55,10 @@ LAYOUT: Flags = {
 PANEL: Flags = {
     "treated": flag("the treated unit, or with --combine several", metavar="UNIT"),
     "start": flag("the first treated period, spelt as in the file", metavar="PERIOD"),
-    "treatment": flag("a 0/1 column, in place of --treated and --start", metavar="COLUMN"),
-    "combine": flag("how treated units become one: sum, mean or weights", metavar="HOW"),
-    "donors": names("units, auto (the default) or all"),
-    "proxies": names("default: every other unit"),
-    "proxy_series": names("columns whose donors' series are further proxies"),
-    "covariates": names("columns to adjust for"),
-    "surrogates": names("units that the effect drives, for the surrogate methods"),
-    "surrogate_proxies": names("the surrogates' proxies"),
-    "exclude": names("units that play no role"),
-    "where": flag("the rows to keep; may be repeated", metavar="COLUMN=VALUE", action="append"),
-    "every": choice("gather the rows into these periods", *get_args(Every)),
-    "aggregate": choice("how the rows of one unit and period become one", *get_args(Aggregate)),
-    "missing": choice("what to do about a missing cell", *get_args(Missing)),
-    "begin": flag("the first period to use", metavar="PERIOD"),
-    "end": flag("the last period to use", metavar="PERIOD"),
-    "anticipation": flag("periods to leave out before the start", int, "N"),
-    "washout": flag("periods to leave out from the start on", int, "N"),
+    **declared_flags(PanelOptions),
 }
+PANEL["where"] |= {"action": "append"}
+PANEL["skip"] |= {"action": "extend", "nargs": "+"}
 
 
 def check_outputs(given: Arguments) -> None:
@@ -108,6 +102,11 @@ def read_data(given: Arguments) -> tuple[pd.DataFrame, Arguments, Arguments]:
         roles["donors"] = roles["donors"][0]
     if "where" in roles:
         roles["where"] = _conditions(roles["where"], columns)
+    if "skip" in roles:
+        roles["skip"] = _windows(roles["skip"])
+    if "spend" in roles and not _is_among(roles["spend"], columns):
+        with suppress(ValueError):
+            roles["spend"] = float(roles["spend"])
     if "combine" in roles:
         roles["combine"] = _weights(roles["combine"])
     if "," in roles.get("treated", ""):
@@ -190,6 +189,20 @@ def _conditions(texts: list[str], columns: list[object]) -> dict[str, list[str]]
                 break
         where.setdefault(name.strip(), []).append(rest.strip())
     return where
+
+
+def _windows(texts: list[str]) -> list[tuple[str, ...] | str]:
+    """Read FIRST..LAST, with also "to", a comma, a colon or a space between the two."""
+    windows: list[tuple[str, ...] | str] = []
+    for text in texts:
+        # A comma or colon may belong to a date: "May 3, 2024", or "2024-05-03 10:00".
+        inside = re.search(r"\d[ T]\d\d?:\d\d|, ", text) or text.count(":") > 1
+        marks = [r"\.\.| to ", r",(?! )", *([] if inside else [":"])]
+        parts = next((cut for mark in marks if len(cut := re.split(mark, text)) > 1), None)
+        windows.append(tuple(part.strip() for part in parts) if parts else text)
+    if len(windows) == 2 and all(isinstance(window, str) for window in windows):
+        return [tuple(texts)]
+    return windows
 
 
 def _weights(text: str) -> str | list[float] | dict[str, float]:

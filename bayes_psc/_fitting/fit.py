@@ -1,75 +1,26 @@
 """The Bayesian entry points."""
 
 from dataclasses import replace
-from typing import Literal, Unpack
-
-from numpy.typing import ArrayLike
+from typing import Unpack
 
 from bayes_psc._compat import Container, container
 from bayes_psc._fitting import run
 from bayes_psc._fitting.posterior import Posterior, sampled
 from bayes_psc._labels import coordinates
-from bayes_psc._likelihood.quasi import Noise
-from bayes_psc._priors.families import Extension, Priors, as_priors
 from bayes_psc._priors.resolved import make_plan
 from bayes_psc._results import datasets
 from bayes_psc._results.prior_predictive import implied
 from bayes_psc._results.record import Record
 from bayes_psc._sampling.prior_draws import draw_prior
-from bayes_psc._sampling.target import Sampler, Seed, Settings, as_seed
 from bayes_psc._storage.codec import missing_parts
 from freq_psc import DiagnosticWarning, Panel, PanelError
+from freq_psc._common.declared import with_keywords
 from freq_psc._common.errors import listing, warn
 from freq_psc._common.progress import showing_progress
-from freq_psc.seam import (
-    BridgeOption,
-    Components,
-    Covariance,
-    CovariateEffects,
-    Detrend,
-    Effect,
-    Instruments,
-    Labels,
-    Method,
-    Moments,
-    Options,
-    Ridge,
-    Trend,
-    Weighting,
-)
 
 
-def fit(
-    panel: Panel,
-    *,
-    method: Method = "outcome_bridge",
-    moments: Moments = "two_stage",
-    weighting: Weighting | None = "2sls",
-    cov: Covariance | None = None,
-    lags: int | None = None,
-    trend: Trend = "auto",
-    intercept: bool = False,
-    covariate_effects: CovariateEffects = "unit",
-    bridge: BridgeOption = "linear",
-    effect: Effect = "difference",
-    proxy_components: Components = "auto",
-    instruments: Instruments | None = None,
-    period_weights: ArrayLike | None = None,
-    detrend: Detrend = None,
-    ridge: Ridge = None,
-    weighting_proxies: Labels | None = None,
-    contaminated: bool = False,
-    noise: Noise = "auto",
-    priors: Priors | Literal["flat"] | None = None,
-    extend: Extension | None = None,
-    sampler: Sampler = "nuts",
-    draws: int = 1000,
-    chains: int = 4,
-    tune: int = 1000,
-    target_accept: float = 0.95,
-    seed: Seed = None,
-    progressbar: bool = True,
-) -> Posterior:
+@with_keywords(run.FitOptions, **run.BAYES_DEFAULTS)
+def fit(panel: Panel, *, progressbar: bool = True, **options: Unpack[run.FitOptions]) -> Posterior:
     """Sample the proximal synthetic control's quasi-posterior.
 
     Parameters
@@ -131,31 +82,10 @@ def fit(
     >>> post.att < -10, post.prob_positive < 0.025, post.noise
     (True, True, 'controls')
     """
-    options = Options(
-        method=method,
-        moments=moments,
-        weighting=weighting,
-        cov=cov,
-        lags=lags,
-        trend=trend,
-        intercept=intercept,
-        covariate_effects=covariate_effects,
-        bridge=bridge,
-        effect=effect,
-        proxy_components=proxy_components,
-        instruments=instruments,
-        period_weights=period_weights,
-        detrend=detrend,
-        ridge=ridge,
-        weighting_proxies=weighting_proxies,
-        contaminated=contaminated,
-    )
-    settings = Settings(
-        noise, as_priors(priors), sampler, draws, chains, tune, target_accept, as_seed(seed), extend
-    )
+    model, settings = run.from_defaults(options)
     with showing_progress(progressbar):
-        target = run.make_target(run.fit_estimate(panel, options, settings), settings)
-    post = sampled(run.sample(target, options, settings, progressbar), target)
+        target = run.make_target(run.fit_estimate(panel, model, settings), settings)
+    post = sampled(run.sample(target, model, settings, progressbar), target)
     if flagged := post.diagnostics().warnings:
         warn(" ".join(flagged), DiagnosticWarning)
     return post

@@ -4,13 +4,12 @@ import platform
 from dataclasses import replace
 from functools import cache
 from importlib import metadata
-from typing import Literal
 
 import numpy as np
 
 from bayes_psc._labels import split_blocks
-from bayes_psc._likelihood.quasi import Noise, QuasiLikelihood, quasi_likelihood, serving_noise
-from bayes_psc._priors.families import Extension, Priors, RandomWalk, as_priors, describe
+from bayes_psc._likelihood.quasi import QuasiLikelihood, quasi_likelihood, serving_noise
+from bayes_psc._priors.families import RandomWalk, describe
 from bayes_psc._priors.resolved import make_plan
 from bayes_psc._results.paths import effect_totals
 from bayes_psc._results.prior_predictive import working_draws
@@ -18,11 +17,10 @@ from bayes_psc._results.record import Record
 from bayes_psc._results.shrinkage import prior_facts
 from bayes_psc._sampling.exact import sample_exact
 from bayes_psc._sampling.nuts import sample_nuts
-from bayes_psc._sampling.target import Sampler, Seed, Settings, Target, as_seed
+from bayes_psc._sampling.target import SamplingOptions, Settings, Target
 from freq_psc import Panel, PanelError, Spline
 from freq_psc._common.errors import check_names
 from freq_psc.seam import (
-    OPTION_NAMES,
     Estimate,
     ModelOptions,
     Options,
@@ -30,47 +28,27 @@ from freq_psc.seam import (
     check_panel,
     describe_estimate,
     estimate,
-    make_options,
 )
 
 SETTING_NAMES = tuple(Settings.__dataclass_fields__)
-DEFAULT_OPTIONS = Options(weighting="2sls", cov=None, trend="auto")
+BAYES_DEFAULTS: ModelOptions = {"weighting": "2sls", "cov": None, "trend": "auto"}
 
 
-class FitOptions(ModelOptions, total=False):
-    """The keyword arguments of `bayes_psc.fit`, for functions that pass them on."""
-
-    noise: Noise
-    priors: Priors | Literal["flat"] | None
-    sampler: Sampler
-    draws: int
-    chains: int
-    tune: int
-    target_accept: float
-    seed: Seed
-    extend: Extension | None
+class FitOptions(ModelOptions, SamplingOptions, total=False):
+    """The keyword arguments of `bayes_psc.fit`."""
 
 
 def changed(options: Options, settings: Settings, changes: FitOptions) -> tuple[Options, Settings]:
     """Apply keyword arguments of `bayes_psc.fit`, and check them."""
-    check_names(changes, SETTING_NAMES + OPTION_NAMES, "an option of bayes_psc.fit")
+    check_names(changes, FitOptions.__annotations__, "an option of bayes_psc.fit")
     model = {name: changes.get(name, value) for name, value in vars(options).items()}
-    return make_options(model), Settings(
-        noise=changes.get("noise", settings.noise),
-        priors=as_priors(changes.get("priors", settings.priors)),
-        sampler=changes.get("sampler", settings.sampler),
-        draws=changes.get("draws", settings.draws),
-        chains=changes.get("chains", settings.chains),
-        tune=changes.get("tune", settings.tune),
-        target_accept=changes.get("target_accept", settings.target_accept),
-        seed=as_seed(changes.get("seed", settings.seed)),
-        extend=changes.get("extend", settings.extend),
-    )
+    sampling = {name: changes.get(name, value) for name, value in vars(settings).items()}
+    return Options(**model), Settings(**sampling)
 
 
 def from_defaults(given: FitOptions) -> tuple[Options, Settings]:
     """Fill in the arguments of `bayes_psc.fit` that are not given."""
-    return changed(DEFAULT_OPTIONS, Settings(seed=as_seed(None)), given)
+    return changed(Options(**BAYES_DEFAULTS), Settings(), given)
 
 
 def fit_estimate(panel: Panel, options: Options, settings: Settings) -> Estimate:

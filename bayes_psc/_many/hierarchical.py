@@ -10,10 +10,9 @@ import pandas as pd
 
 from bayes_psc import _compat
 from bayes_psc._many.hierarchy import NAMES, Hierarchy
-from bayes_psc._priors.families import Priors
 from bayes_psc._results.convergence import convergence_problems
 from bayes_psc._results.tables import convergence_table, interval_table
-from bayes_psc._sampling.target import Sampler, Seed, Settings, as_seed
+from bayes_psc._sampling.target import Sampler, Seed, Settings
 from freq_psc import ConvergenceWarning, PanelError
 from freq_psc._common.errors import warn
 from freq_psc._common.types import Array
@@ -147,7 +146,14 @@ def pool(
         raise PanelError(f"pool takes the result of fit_many, not {type(many).__name__}.")
     if not (tau_scale is None or (isinstance(tau_scale, Real) and 0 < tau_scale < np.inf)):
         raise PanelError(f"pool needs a positive tau_scale, not {tau_scale!r}.")
-    settings = Settings("hc", Priors(), sampler, draws, chains, tune, target_accept, as_seed(seed))
+    settings = Settings(
+        sampler=sampler,
+        draws=draws,
+        chains=chains,
+        tune=tune,
+        target_accept=target_accept,
+        seed=seed,
+    )
     settings.check_size(len(many.fits))
     effects = many.unit_effects().to_numpy()
     hierarchy = Hierarchy(list(many.fits), effects, _shrunk(many), tau_scale)

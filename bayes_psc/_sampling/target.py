@@ -1,15 +1,16 @@
 """What a fit asks for, and the density that its samplers draw from."""
 
 from dataclasses import dataclass, field
-from typing import Literal, get_args
+from typing import Annotated, Literal, TypedDict, get_args
 
 import numpy as np
 
 from bayes_psc._labels import Axes
 from bayes_psc._likelihood.quasi import Noise, QuasiLikelihood
-from bayes_psc._priors.families import Extension, Priors
+from bayes_psc._priors.families import Extension, Priors, as_priors
 from bayes_psc._priors.resolved import Plan
 from freq_psc import PanelError
+from freq_psc._common.declared import Checked, Option
 from freq_psc._common.errors import check_choice, check_count
 from freq_psc._common.types import Array
 from freq_psc.seam import Estimate, NoisePrior
@@ -26,21 +27,33 @@ def as_seed(seed: Seed) -> int:
     return seed
 
 
-@dataclass(frozen=True, eq=False)
-class Settings:
-    """The checked arguments of `bayes_psc.fit` that `freq_psc.fit` does not have."""
+class SamplingOptions(TypedDict, total=False):
+    """The options of `bayes_psc.fit` that `freq_psc.fit` does not have."""
 
-    noise: Noise | NoisePrior = "auto"
-    priors: Priors = field(default_factory=Priors)
-    sampler: Sampler = "nuts"
-    draws: int = 1000
-    chains: int = 4
-    tune: int = 1000
-    target_accept: float = 0.95
-    seed: int = 0
-    extend: Extension | None = None
+    noise: Annotated[
+        Noise,
+        Option(
+            "auto",
+            "where the size of the error is learned; auto (the default) takes controls where there "
+            "are enough, and else persistent",
+        ),
+    ]
+    priors: Annotated[Priors | Literal["flat"] | None, Option(None, "the priors", flag=False)]
+    extend: Annotated[Extension | None, Option(None, "adds to the PyMC model", flag=False)]
+    sampler: Annotated[Sampler, Option("nuts", "default: nuts; exact needs no compiling")]
+    draws: Annotated[int, Option(1000, "for each chain; default: 1000")]
+    chains: Annotated[int, Option(4, "default: 4")]
+    tune: Annotated[int, Option(1000, "default: 1000")]
+    target_accept: Annotated[float, Option(0.95, "default: 0.95", "RATE")]
+    seed: Annotated[Seed, Option(None, "default: drawn, and reported")]
+
+
+class Settings(Checked, keywords=SamplingOptions):
+    """Those options, checked, with `priors` as a `Priors` and `seed` as a whole number."""
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "priors", as_priors(self.priors))
+        object.__setattr__(self, "seed", as_seed(self.seed))
         if not isinstance(self.noise, NoisePrior):
             check_choice("noise", self.noise, get_args(Noise))
         check_choice("sampler", self.sampler, get_args(Sampler))

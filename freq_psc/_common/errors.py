@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-_ROOT = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+_ROOT = os.path.abspath(os.path.join(__file__, *[os.pardir] * 3))
 _PACKAGES = tuple(os.path.join(_ROOT, name) + os.sep for name in ("freq_psc", "bayes_psc"))
 _collector: ContextVar[list["PSCWarning"] | None] = ContextVar("collector", default=None)
 

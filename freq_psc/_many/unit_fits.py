@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypedDict, Unpack
+from typing import Any, Unpack
 
 import pandas as pd
 
@@ -23,30 +23,22 @@ from freq_psc._model.options import OPTION_NAMES, ModelOptions, make_options
 from freq_psc._panel.panel import Panel
 from freq_psc._results.gmm import fit
 from freq_psc._results.gmm_result import GMMResult
-from freq_psc._roles.arguments import Aggregate, Every, Missing, Period, Table
+from freq_psc._roles.arguments import (
+    SeriesOptions,
+    Table,
+    TableOptions,
+    TreatmentOptions,
+)
 from freq_psc._roles.labels import as_labels
 from freq_psc._roles.roles import ROLE_NAMES, Roles
 from freq_psc._time.timeline import period_text
 
 
-class UnitOptions(TypedDict, total=False):
+class UnitOptions(SeriesOptions, TableOptions, TreatmentOptions, total=False):
     """The options of `Panel.from_long` that `fit_many` takes."""
 
     donors: DonorsByUnit
     proxies: ProxiesByUnit
-    proxy_series: Sequence[Label | tuple[Label, Label]]
-    covariates: Sequence[Label]
-    surrogates: Sequence[Label]
-    surrogate_proxies: Sequence[Label]
-    exclude: Sequence[Label]
-    where: Mapping[Label, object] | None
-    every: Every | None
-    aggregate: Aggregate | None
-    missing: Missing
-    begin: Period | None
-    end: Period | None
-    anticipation: int
-    washout: int
 
 
 class ManyOptions(UnitOptions, ModelOptions, total=False):

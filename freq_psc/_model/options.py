@@ -2,12 +2,12 @@
 
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Literal, TypedDict, cast, get_args
+from typing import Annotated, Literal, TypedDict, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from freq_psc._common.declared import Checked, Option
 from freq_psc._common.errors import PanelError, check_choice, check_count, check_names
 from freq_psc._common.types import Array, Label
 from freq_psc._model.bridges import Bridge, Sieve, as_bridge
@@ -33,51 +33,55 @@ Labels = list[Label] | tuple[Label, ...]
 
 
 class ModelOptions(TypedDict, total=False):
-    """The keyword arguments of `freq_psc.fit`, for functions that pass them on."""
+    """The options of `freq_psc.fit`. A new one is declared here, and nowhere else."""
 
-    method: Method
-    moments: Moments
-    weighting: Weighting | None
-    cov: Covariance | None
-    lags: int | None
-    trend: Trend
-    intercept: bool
-    covariate_effects: CovariateEffects
-    bridge: BridgeOption
-    effect: Effect
-    proxy_components: Components
-    instruments: Instruments | None
-    period_weights: ArrayLike | None
-    detrend: Detrend
-    ridge: Ridge
-    weighting_proxies: Labels | None
-    contaminated: bool
+    method: Annotated[Method, Option("outcome_bridge", "the estimator; default: outcome_bridge")]
+    moments: Annotated[Moments, Option("two_stage", "default: two_stage")]
+    weighting: Annotated[
+        Weighting | None, Option(None, "default: 2sls, but identity for gmm with named donors")
+    ]
+    cov: Annotated[Covariance | None, Option("hac", "GMM's covariance; default: hac")]
+    lags: Annotated[int | None, Option(None, "HAC lags; default: by Andrews' rule")]
+    trend: Annotated[
+        Trend,
+        Option(
+            "constant",
+            "the effect's shape: auto, constant, linear, quadratic, cubic, free, spline[:DF], "
+            "polynomial:DEGREE or seasonal:PERIOD[,HARMONICS]; "
+            "default: constant for gmm, else auto",
+        ),
+    ]
+    intercept: Annotated[bool, Option(False, "add an intercept to the donors' weighted sum")]
+    covariate_effects: Annotated[CovariateEffects, Option("unit", "default: unit")]
+    bridge: Annotated[
+        BridgeOption, Option("linear", "linear, exp (for counts), logit or series[:DEGREE]")
+    ]
+    effect: Annotated[Effect, Option("difference", "default: difference")]
+    proxy_components: Annotated[Components, Option("auto", "auto, none or a number", "N")]
+    instruments: Annotated[Instruments | None, Option(None, "g(Z)", flag=False)]
+    period_weights: Annotated[
+        ArrayLike | None, Option(None, "a weight for each post period", "1,1,2")
+    ]
+    detrend: Annotated[
+        Detrend, Option(None, "for single_proxy: a basis of time among the instruments")
+    ]
+    ridge: Annotated[
+        Ridge, Option(None, "for single_proxy: the penalty, or cv to choose it", "SIZE")
+    ]
+    weighting_proxies: Annotated[
+        Labels | None,
+        Option(None, "for doubly_robust and weighting: the proxies that set the weights"),
+    ]
+    contaminated: Annotated[
+        bool, Option(False, "for the surrogate methods: clean the surrogates of donors' factors")
+    ]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Options:
+class Options(Checked, keywords=ModelOptions):
     """Checked arguments of `freq_psc.fit`, which documents them.
 
     None for `weighting` or `cov` leaves the choice to the method or the noise model.
     """
-
-    method: Method = "outcome_bridge"
-    moments: Moments = "two_stage"
-    weighting: Weighting | None = None
-    cov: Covariance | None = "hac"
-    lags: int | None = None
-    trend: Trend = "constant"
-    intercept: bool = False
-    covariate_effects: CovariateEffects = "unit"
-    bridge: BridgeOption = "linear"
-    effect: Effect = "difference"
-    proxy_components: Components = "auto"
-    instruments: Instruments | None = None
-    period_weights: ArrayLike | None = None
-    detrend: Detrend = None
-    ridge: Ridge = None
-    weighting_proxies: Labels | None = None
-    contaminated: bool = False
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, get_args(Method))
@@ -130,4 +134,4 @@ OPTION_NAMES = tuple(Options.__dataclass_fields__)
 def make_options(given: Mapping[str, object]) -> Options:
     """Check keyword arguments that are passed on to `fit`."""
     check_names(given, OPTION_NAMES, "a model option")
-    return Options(**cast(ModelOptions, given))
+    return Options(**given)

@@ -7,6 +7,7 @@ import numpy as np
 
 from freq_psc._common.types import Array, Label
 from freq_psc._panel.casting import cast_units, complete
+from freq_psc._panel.spend import check_spend
 from freq_psc._panel.window import Cell, Window, select_window
 from freq_psc._roles.roles import Roles
 from freq_psc._tables.matrices import Source
@@ -51,6 +52,7 @@ def assemble(source: Source, roles: Roles) -> Assembly:
         (outcomes(roles.surrogate_proxies), "after"),
         ([(unit, name) for unit in matched for name in roles.covariates], "always"),
     )
+    check_spend(source, window, roles, [*group, *cast.donors, *cast.proxies])
     y = members @ np.array(list(group.values()))
     y.flags.writeable = False
     proxies = (*cast.proxies, *(f"{unit}:{column}" for unit, column in cast.series))

@@ -7,21 +7,17 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from freq_psc._common.declared import with_keywords
 from freq_psc._common.errors import PanelError, check_names
 from freq_psc._common.types import Array, BoolArray, IntArray, Label
 from freq_psc._display.summary import Summary
 from freq_psc._panel.assembly import assemble
-from freq_psc._panel.window import Cell, Window, gather
+from freq_psc._panel.window import Cell, Window, check_skipped, gather
 from freq_psc._roles.arguments import (
-    Aggregate,
     Changes,
-    Combine,
-    Donors,
-    Every,
-    Missing,
+    PanelOptions,
     Period,
     Table,
-    WideOptions,
 )
 from freq_psc._roles.roles import ROLE_NAMES, Roles, changed_roles
 from freq_psc._tables.source import Source, narrowed, read_long
@@ -83,6 +79,7 @@ class Panel:
     U: Array
 
     @staticmethod
+    @with_keywords(PanelOptions)
     def from_long(
         table: Table,
         *,
@@ -91,23 +88,7 @@ class Panel:
         outcome: Label,
         treated: Label | Sequence[Label] = None,
         start: Period | None = None,
-        treatment: Label = None,
-        combine: Combine | None = None,
-        donors: Donors = "auto",
-        proxies: Sequence[Label] | None = None,
-        proxy_series: Sequence[Label | tuple[Label, Label]] = (),
-        covariates: Sequence[Label] = (),
-        surrogates: Sequence[Label] = (),
-        surrogate_proxies: Sequence[Label] = (),
-        exclude: Sequence[Label] = (),
-        where: Mapping[Label, object] | None = None,
-        every: Every | None = None,
-        aggregate: Aggregate | None = None,
-        missing: Missing = "error",
-        begin: Period | None = None,
-        end: Period | None = None,
-        anticipation: int = 0,
-        washout: int = 0,
+        **options: Unpack[PanelOptions],
     ) -> "Panel":
         """Build a panel from a table with one row for each unit and period.
 
@@ -150,6 +131,12 @@ class Panel:
             its control unit out.
         begin, end : period, optional
             The first and last periods to use.
+        skip : pairs of periods
+            Windows of pre periods that play no part, such as an earlier campaign. Both ends are
+            included.
+        spend : column name or number, optional
+            What each unit spent in each period, or the test's total budget, for
+            `bayes_psc.Posterior.returns`.
         anticipation, washout : int
             How many periods to leave out just before the start, and from the start on.
 
@@ -175,12 +162,9 @@ class Panel:
         >>> panel.treated, int(panel.start), panel.W.shape
         ('California', 1989, (31, 38))
         """
-        roles = Roles(
-            treated, start, donors, proxies, proxy_series, covariates,
-            missing, begin, end, anticipation, washout, combine, exclude,
-            surrogates, surrogate_proxies, treatment, where, every, aggregate,
-        )  # fmt: skip
-        return build_panel(*read_long(table, unit, time, outcome, roles))
+        check_names(options, ROLE_NAMES, "a panel option")
+        roles = Roles(treated, start, **options)
+        return _as_asked(build_panel(*read_long(table, unit, time, outcome, roles)))
 
     @staticmethod
     def from_wide(
@@ -192,7 +176,7 @@ class Panel:
         unit: Label = None,
         outcome: Label = "outcome",
         series: Mapping[Label, Table] | None = None,
-        **options: Unpack[WideOptions],
+        **options: Unpack[PanelOptions],
     ) -> "Panel":
         """Build a panel from a table with one row a period and one column a unit.
 
@@ -210,7 +194,7 @@ class Panel:
         outcome : label
             What to call the outcome in summaries and plots.
         series : mapping of name to wide table, optional
-            Other variables, for `covariates` and `proxy_series` to name.
+            Other variables, for `covariates`, `proxy_series` and `spend` to name.
         **options
             `donors`, `proxies` and the other options of `from_long`.
 
@@ -233,7 +217,7 @@ class Panel:
         roles = Roles(treated, start, **options)
         if unit is not None and time is not None:
             raise PanelError("Give time or unit, not both. For a long table, use from_long.")
-        return build_panel(*read_wide(table, time, unit, outcome, series or {}, roles))
+        return _as_asked(build_panel(*read_wide(table, time, unit, outcome, series or {}, roles)))
 
     def replace(self, **changes: Unpack[Changes]) -> "Panel":
         """Return a panel of the same units with other roles or periods.
@@ -258,7 +242,8 @@ class Panel:
         """
         source = self._source
         roles = self._roles if self.cross_fitted else replace(self._roles, donors=self.donors)
-        return build_panel(source, changed_roles(roles, changes, source.units, source.columns))
+        panel = build_panel(source, changed_roles(roles, changes, source.units, source.columns))
+        return _as_asked(panel) if "skip" in changes else panel
 
     @property
     def cross_fitted(self) -> bool:
@@ -284,6 +269,11 @@ class Panel:
     def outcome(self) -> Label:
         """The outcome's name."""
         return self._source.outcome
+
+    @property
+    def spend(self) -> Label:
+        """The name of the column of spend, a total budget as a float, or None."""
+        return self._roles.spend
 
     @property
     def n_post(self) -> int:
@@ -355,6 +345,15 @@ def check_panel(panel: object) -> None:
             f"Expected a Panel, not {type(panel).__name__}. Build one with "
             "freq_psc.Panel.from_long or Panel.from_wide."
         )
+
+
+def _as_asked(panel: Panel) -> Panel:
+    """Refuse windows to skip that the user cannot have meant.
+
+    Panels that are derived from this one, with an earlier start or end, keep the same windows.
+    """
+    check_skipped(panel._source, panel._roles)
+    return panel
 
 
 def build_panel(source: Source, roles: Roles) -> Panel:

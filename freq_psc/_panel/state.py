@@ -10,12 +10,16 @@ from freq_psc._common.errors import collect_warnings
 from freq_psc._common.types import Array
 from freq_psc._panel.panel import Panel, build_panel
 from freq_psc._panel.window import Cell
-from freq_psc._roles.roles import TABLE_OPTIONS, Roles, plain
+from freq_psc._roles.roles import Roles, plain
 from freq_psc._tables.source import Source
 from freq_psc._time.spellings import Spelling
 from freq_psc._time.timeline import locate
 
-_IF_USED = ("combine", "exclude", "surrogates", "surrogate_proxies", *TABLE_OPTIONS)
+_ALWAYS_SHOWN = (
+    "treated", "start", "donors", "proxies", "proxy_series", "covariates", "missing", "begin",
+    "end", "anticipation", "washout",
+)  # fmt: skip
+_DEFAULTS = vars(Roles(None, None))
 
 
 def proxy_cells(panel: Panel) -> tuple[Cell, ...]:
@@ -26,7 +30,9 @@ def proxy_cells(panel: Panel) -> tuple[Cell, ...]:
 def panel_arguments(panel: Panel) -> dict[str, object]:
     """Return the arguments that repeat the panel, with the roles that it ended up with."""
     roles = vars(panel._roles).items()
-    given = {name: value for name, value in roles if name not in _IF_USED or value}
+    given = {
+        name: value for name, value in roles if name in _ALWAYS_SHOWN or value != _DEFAULTS[name]
+    }
     arguments = {"outcome": panel.outcome} | given
     if panel.cross_fitted:
         return arguments

@@ -8,7 +8,7 @@ import pandas as pd
 
 from freq_psc._common.errors import PanelError
 from freq_psc._common.types import Array, BoolArray, IntArray, Label
-from freq_psc._roles.arguments import Missing
+from freq_psc._roles.arguments import Missing, Period
 from freq_psc._roles.roles import Roles
 from freq_psc._tables.matrices import PLACE, Source
 from freq_psc._time.timeline import find_key, find_start, period_text, steps_before, time_steps
@@ -30,7 +30,7 @@ class Window:
             raise PanelError(
                 f"{(~self.post).sum()} pre-treatment and {self.post.sum()} post-treatment periods "
                 "are left, and at least 2 and 1 are needed. Check start, begin, end, "
-                "anticipation, washout and missing."
+                "skip, anticipation, washout and missing."
             )
 
     def keep(self, mask: BoolArray) -> "Window":
@@ -38,7 +38,7 @@ class Window:
 
 
 def select_window(source: Source, roles: Roles) -> tuple[Window, list[str]]:
-    """Apply `begin`, `end`, `start` and the windows left out around the start."""
+    """Apply `begin`, `end`, `start`, `skip` and the windows left out around the start."""
     time = source.time
     if roles.start is None:
         raise PanelError("Give the first treated period with start=, or a column with treatment=.")
@@ -69,7 +69,41 @@ def select_window(source: Source, roles: Roles) -> tuple[Window, list[str]]:
     steps = time_steps(time[low:high])
     offset = steps - steps[first - low] + steps_before(time[low:high], steps, first - low, start)
     window = Window(np.arange(low, high), steps, offset >= 0)
-    return window.keep((offset < -roles.anticipation) | (offset >= roles.washout)), notes
+    used = (offset < -roles.anticipation) | (offset >= roles.washout)
+    for rows in _skipped_rows(source, roles, notes):
+        if len(skipped := time[max(rows.start, low) : min(rows.stop, high)]):
+            ends = dict.fromkeys(map(period_text, skipped[[0, -1]]))
+            notes.append(f"Skipped {' to '.join(ends)}.")
+            used &= (window.rows < rows.start) | (window.rows >= rows.stop)
+    return window.keep(used), notes
+
+
+def check_skipped(source: Source, roles: Roles) -> None:
+    """Refuse a window of `skip` that holds no period, or one from the start on."""
+    time = source.time
+    first = time.searchsorted(find_start(time, roles.start, source.spelling)[0])
+    for given, rows in zip(roles.skip, _skipped_rows(source, roles, []), strict=True):
+        if not rows:
+            raise PanelError(
+                f"skip={given!r} holds no period. Give the first and then the last, from "
+                f"{period_text(time[0])} to {period_text(time[first - 1])}."
+            )
+        if rows.stop > first:
+            raise PanelError(
+                f"skip={given!r} reaches past the last pre period, {period_text(time[first - 1])}. "
+                "To leave post periods out, use washout= or end=."
+            )
+
+
+def _skipped_rows(source: Source, roles: Roles, notes: list[str]) -> list[range]:
+    """Return the rows of each window of `skip`, and add to `notes` how its dates were read."""
+
+    def row(period: Period, after: bool) -> int:
+        key, said = find_key(source.time, period, "skip", after, source.spelling)
+        notes.extend(said)
+        return int(source.time.searchsorted(key, side="right" if after else "left"))
+
+    return [range(row(first, False), row(last, True)) for first, last in roles.skip]
 
 
 def gather(source: Source, window: Window, series: Sequence[Cell], fill: Missing | None) -> Array:

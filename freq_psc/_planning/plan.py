@@ -2,10 +2,10 @@
 
 import itertools
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal, TypedDict, Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -26,24 +26,19 @@ from freq_psc._planning.backtests import BacktestWindow, backtest, choosing_peri
 from freq_psc._planning.market_sets import shortlist
 from freq_psc._planning.markets import Markets, read_markets
 from freq_psc._planning.plan_result import Plan, rank_groups
-from freq_psc._roles.arguments import Aggregate, Every, Missing, Period, Table
+from freq_psc._roles.arguments import (
+    SeriesOptions,
+    Table,
+    TableOptions,
+)
 from freq_psc._roles.labels import as_labels
 from freq_psc._roles.roles import Roles
 
 Trial = tuple[tuple[Label, ...], int, BacktestWindow]  # a group, a test's length, a window
 
 
-class HistoryOptions(TypedDict, total=False):
+class HistoryOptions(SeriesOptions, TableOptions, total=False):
     """The options of `Panel.from_long` that `plan` takes."""
-
-    covariates: Sequence[Label]
-    exclude: Sequence[Label]
-    where: Mapping[Label, object] | None
-    every: Every | None
-    aggregate: Aggregate | None
-    missing: Missing
-    begin: Period | None
-    end: Period | None
 
 
 def plan(
@@ -136,7 +131,7 @@ def plan(
         _check_share("target_lift", target_lift, np.inf, False)
     sizes, lengths = _counts("n_treated", n_treated), _counts("n_post", n_post)
 
-    markets = read_markets(table, unit, time, outcome, Roles(None, None, donors, **options))
+    markets = read_markets(table, unit, time, outcome, Roles(None, None, donors=donors, **options))
     periods = len(markets.time)
     boundary = choosing_periods(periods, max(lengths))
     choice = markets.choice(must_treat, never_treat, sizes, max_share, boundary)

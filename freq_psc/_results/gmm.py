@@ -1,50 +1,20 @@
 """The frequentist entry point."""
 
-from numpy.typing import ArrayLike
+from typing import Unpack
 
+from freq_psc._common.declared import with_keywords
 from freq_psc._common.errors import ShortPanelWarning, warn
 from freq_psc._methods.registry import estimate
 from freq_psc._model.options import (
-    BridgeOption,
-    Components,
-    Covariance,
-    CovariateEffects,
-    Detrend,
-    Effect,
-    Instruments,
-    Labels,
-    Method,
-    Moments,
-    Options,
-    Ridge,
-    Weighting,
+    ModelOptions,
+    make_options,
 )
-from freq_psc._model.trends import Trend
 from freq_psc._panel.panel import Panel
 from freq_psc._results.gmm_result import GMMResult, short_post_note
 
 
-def fit(
-    panel: Panel,
-    *,
-    method: Method = "outcome_bridge",
-    moments: Moments = "two_stage",
-    weighting: Weighting | None = None,
-    cov: Covariance = "hac",
-    lags: int | None = None,
-    trend: Trend = "constant",
-    intercept: bool = False,
-    covariate_effects: CovariateEffects = "unit",
-    bridge: BridgeOption = "linear",
-    effect: Effect = "difference",
-    proxy_components: Components = "auto",
-    instruments: Instruments | None = None,
-    period_weights: ArrayLike | None = None,
-    detrend: Detrend = None,
-    ridge: Ridge = None,
-    weighting_proxies: Labels | None = None,
-    contaminated: bool = False,
-) -> GMMResult:
+@with_keywords(ModelOptions)
+def fit(panel: Panel, **options: Unpack[ModelOptions]) -> GMMResult:
     """Fit the proximal synthetic control of Shi, Li, Miao, Hu and Tchetgen Tchetgen by GMM.
 
     Parameters
@@ -126,28 +96,9 @@ def fit(
     >>> list(freq_psc.fit(panel, method="single_proxy").details)
     ['ridge']
     """
-    options = Options(
-        method=method,
-        moments=moments,
-        weighting=weighting,
-        cov=cov,
-        lags=lags,
-        trend=trend,
-        intercept=intercept,
-        covariate_effects=covariate_effects,
-        bridge=bridge,
-        effect=effect,
-        proxy_components=proxy_components,
-        instruments=instruments,
-        period_weights=period_weights,
-        detrend=detrend,
-        ridge=ridge,
-        weighting_proxies=weighting_proxies,
-        contaminated=contaminated,
-    )
-    found = estimate(panel, options)
-    if note := short_post_note(found):
+    fitted = estimate(panel, make_options(options))
+    if note := short_post_note(fitted):
         warn(note, ShortPanelWarning)
-    for caution in found.cautions:
+    for caution in fitted.cautions:
         warn(str(caution), type(caution))
-    return GMMResult(found)
+    return GMMResult(fitted)

@@ -1,12 +1,13 @@
-"""The types of a panel's public arguments."""
+"""A panel's options and their types. A new option is declared here, and nowhere else."""
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
-from typing import Literal, Protocol, TypeAlias, TypedDict
+from typing import Annotated, Literal, Protocol, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from freq_psc._common.declared import Option
 from freq_psc._common.types import Label
 
 
@@ -18,38 +19,81 @@ class Convertible(Protocol):
 
 Table: TypeAlias = pd.DataFrame | Convertible
 Period: TypeAlias = float | str | dt.date | np.datetime64 | pd.Period
-Missing: TypeAlias = Literal["error", "locf", "drop", "zero", "drop_units"]
+Missing: TypeAlias = Literal["error", "locf", "drop", "zero", "drop_units", "keep"]
+Scale: TypeAlias = Literal["level", "log"]
+Skip: TypeAlias = Sequence[tuple[Period, Period] | Period]
 Every: TypeAlias = Literal["day", "week", "month", "quarter", "year"]
 Aggregate: TypeAlias = Literal["sum", "mean"]
 Donors: TypeAlias = Literal["auto", "all"] | Sequence[Label]
 Combine: TypeAlias = Literal["sum", "mean"] | Sequence[float] | Mapping[Label, float]
 
 
-class RoleOptions(TypedDict, total=False):
-    """The options that every way of making a panel takes. See `Panel.from_long`."""
+class SeriesOptions(TypedDict, total=False):
+    """Which series and periods are used, and how. Every function that reads a table takes them."""
 
-    combine: Combine | None
-    donors: Donors
-    proxies: Sequence[Label] | None
-    proxy_series: Sequence[Label | tuple[Label, Label]]
-    covariates: Sequence[Label]
-    surrogates: Sequence[Label]
-    surrogate_proxies: Sequence[Label]
-    exclude: Sequence[Label]
-    missing: Missing
-    begin: Period | None
-    end: Period | None
-    anticipation: int
-    washout: int
+    covariates: Annotated[Sequence[Label], Option((), "columns to adjust for")]
+    exclude: Annotated[Sequence[Label], Option((), "units that play no role")]
+    missing: Annotated[Missing, Option("error", "what to do about a missing cell")]
+    begin: Annotated[Period | None, Option(None, "the first period to use", "PERIOD")]
+    end: Annotated[Period | None, Option(None, "the last period to use", "PERIOD")]
+    skip: Annotated[
+        Skip,
+        Option((), "pre periods to leave out, both ends included; may be repeated", "FIRST..LAST"),
+    ]
+    scale: Annotated[Scale, Option("level", "log fits on logs, and answers in the outcome's units")]
+    spend: Annotated[
+        Label, Option(None, "the column of spend, or the test's total budget", "COLUMN")
+    ]
 
 
-class WideOptions(RoleOptions, total=False):
-    """The further keywords of `Panel.from_wide`."""
+class TableOptions(TypedDict, total=False):
+    """The options that apply once, as a table is read."""
 
-    treatment: Label
-    where: Mapping[Label, object] | None
-    every: Every | None
-    aggregate: Aggregate | None
+    where: Annotated[
+        Mapping[Label, object] | None,
+        Option(None, "the rows to keep; may be repeated", "COLUMN=VALUE"),
+    ]
+    every: Annotated[Every | None, Option(None, "gather the rows into these periods")]
+    aggregate: Annotated[
+        Aggregate | None, Option(None, "how the rows of one unit and period become one")
+    ]
+
+
+class TreatmentOptions(TypedDict, total=False):
+    """The options that need a treatment which has taken place."""
+
+    proxy_series: Annotated[
+        Sequence[Label | tuple[Label, Label]],
+        Option((), "columns whose donors' series are further proxies"),
+    ]
+    surrogates: Annotated[
+        Sequence[Label], Option((), "units that the effect drives, for the surrogate methods")
+    ]
+    surrogate_proxies: Annotated[Sequence[Label], Option((), "the surrogates' proxies")]
+    anticipation: Annotated[int, Option(0, "periods to leave out before the start")]
+    washout: Annotated[int, Option(0, "periods to leave out from the start on")]
+
+
+class ControlOptions(TypedDict, total=False):
+    """The roles of the units, for one treated unit or group."""
+
+    combine: Annotated[
+        Combine | None, Option(None, "how treated units become one: sum, mean or weights", "HOW")
+    ]
+    donors: Annotated[Donors, Option("auto", "units, auto (the default) or all")]
+    proxies: Annotated[Sequence[Label] | None, Option(None, "default: every other unit")]
+
+
+class RoleOptions(ControlOptions, SeriesOptions, TreatmentOptions, total=False):
+    """The options that a panel can change after it is made."""
+
+
+class PanelOptions(RoleOptions, TableOptions, total=False):
+    """The keywords of `Panel.from_long` and `Panel.from_wide`."""
+
+    treatment: Annotated[
+        Label, Option(None, "a 0/1 column, in place of --treated and --start", "COLUMN")
+    ]
 
 
 class Changes(RoleOptions, total=False):

@@ -1,15 +1,17 @@
 """Which unit plays which role, and over which periods."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
+from freq_psc._common.declared import Checked
 from freq_psc._common.errors import PanelError, check_choice, check_count, check_names, listing
 from freq_psc._common.types import Label
-from freq_psc._roles.arguments import Aggregate, Every, Missing
+from freq_psc._roles.arguments import Aggregate, Every, Missing, PanelOptions, Scale, TableOptions
 from freq_psc._roles.labels import Finder, as_labels, find_headers, find_labels, header_key, plain
 
 __all__ = ["ROLE_NAMES", "Roles", "as_labels", "find_headers", "find_labels", "plain"]
@@ -17,36 +19,20 @@ __all__ = ["ROLE_NAMES", "Roles", "as_labels", "find_headers", "find_labels", "p
 MAX_NAMED_MEMBERS = 4
 
 
-@dataclass(frozen=True)
-class Roles:
+class Roles(Checked, keywords=PanelOptions):
     """The arguments that turn a table into a panel. See `Panel.from_long`.
 
     Once resolved, a group's `treated` is a tuple, and its `combine` is "sum", "mean" or a
-    tuple of weights in the same order.
+    tuple of weights in the same order. A `spend` that is a float is a budget, not a column.
     """
 
     treated: Label
     start: Any
-    donors: Any = "auto"
-    proxies: Any = None
-    proxy_series: Any = ()
-    covariates: Any = ()
-    missing: Missing = "error"
-    begin: Any = None
-    end: Any = None
-    anticipation: int = 0
-    washout: int = 0
-    combine: Any = None
-    exclude: Any = ()
-    surrogates: Any = ()
-    surrogate_proxies: Any = ()
-    treatment: Label = None
-    where: Mapping[Label, object] | None = None
-    every: Every | None = None
-    aggregate: Aggregate | None = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, get_args(Missing))
+        check_choice("scale", self.scale, get_args(Scale))
+        object.__setattr__(self, "skip", _windows(self.skip))
         check_count("anticipation", self.anticipation)
         check_count("washout", self.washout)
         if self.every is not None:
@@ -70,7 +56,8 @@ class Roles:
     def columns(self) -> tuple[Label, ...]:
         """The columns needed besides the outcome."""
         named = [item[1] if isinstance(item, tuple) else item for item in self.proxy_series]
-        return tuple(dict.fromkeys([*self.covariates, *named]))
+        spend = [] if self.spend is None or isinstance(self.spend, float) else [self.spend]
+        return tuple(dict.fromkeys([*self.covariates, *named, *spend]))
 
     def group(self, known: Sequence[Label]) -> dict[Label, float]:
         """Each treated unit's weight in the treated series."""
@@ -111,7 +98,27 @@ class Roles:
 
 
 ROLE_NAMES = tuple(Roles.__dataclass_fields__)
-TABLE_OPTIONS = ("treatment", "where", "every", "aggregate")  # applied once, as a table is read
+TABLE_OPTIONS = ("treatment", *TableOptions.__annotations__)  # applied once, as a table is read
+
+
+def _windows(skip: object) -> tuple[tuple[Any, Any], ...]:
+    """Read `skip` as pairs of a first and a last period. A lone period is a window of one."""
+
+    def several(value: object) -> bool:
+        return isinstance(value, Iterable) and not isinstance(value, str)
+
+    items: list[Any] = list(as_labels(skip))
+    if len(items) == 2 and not any(map(several, items)) and not isinstance(skip, range):
+        if not isinstance(skip, tuple):
+            raise PanelError(
+                f"skip={items!r} could be two periods, or all from the one to the other. For the "
+                f"window, pass skip=[{tuple(items)!r}]. For the two alone, give each as a window."
+            )
+        items = [items]
+    windows = [tuple(item) if several(item) else (item, item) for item in items]
+    if any(len(window) != 2 or any(map(several, window)) for window in windows):
+        raise PanelError(f"skip takes pairs of a first and a last period, not {skip!r}.")
+    return tuple((plain(first), plain(last)) for first, last in windows)
 
 
 def with_exclusions(roles: Roles, units: Sequence[Label], headers: bool = False) -> Roles:
@@ -166,6 +173,7 @@ def resolve_roles(
         surrogate_proxies=surrogate_proxies,
         proxy_series=series,
         covariates=covariates,
+        spend=_find_spend(roles.spend, columns),
     )
 
 
@@ -246,6 +254,17 @@ def _find_donors(
     if donors := find(as_labels(roles.donors), units, "donor"):
         return donors
     raise PanelError('There are no donors. Name at least one, or pass donors="all" or "auto".')
+
+
+def _find_spend(spend: Label, columns: Sequence[Label]) -> Label:
+    """Return the name of the column of spend, or a total budget as a float."""
+    if spend is None:
+        return None
+    if isinstance(spend, bool) or not isinstance(spend, numbers.Real) or spend in columns:
+        return find_headers([spend], columns, "spend column")[0]
+    if not np.isfinite(budget := float(spend)) or not budget:
+        raise PanelError(f"spend must be a column, or a budget other than zero, not {spend!r}.")
+    return budget
 
 
 def _find_series(item: Any, units: Sequence[Label], columns: Sequence[Label]) -> Any:

@@ -140,5 +140,13 @@ def _panel(series: dict[str, Array], n_pre: int, counts: tuple[int, ...]) -> Pan
     time = pd.Index(np.arange(1, len(series["outcome"]) + 1), name="time")
     source = Source(time, ("y", *w, *z, *s, *u), "outcome", series, {})
     covariates = tuple(source.columns)
-    roles = Roles("y", n_pre + 1, w, z, covariates=covariates, surrogates=s, surrogate_proxies=u)
+    roles = Roles(
+        "y",
+        n_pre + 1,
+        donors=w,
+        proxies=z,
+        covariates=covariates,
+        surrogates=s,
+        surrogate_proxies=u,
+    )
     return build_panel(source, roles)
