@@ -64,7 +64,11 @@ def relative_row(
     estimate, outcome = float(att.mean()), float(np.average(observed, weights=averaging))
     side, bases = np.sign(outcome - estimate), outcome - att
     reason = why_undefined(estimate, observed, averaging, counterfactual)
-    if not reason and (observed * side < 0).any() and np.mean(bases * side <= 0) > _MOST_ACROSS_ZERO:
+    if (
+        not reason
+        and (observed * side < 0).any()
+        and np.mean(bases * side <= 0) > _MOST_ACROSS_ZERO
+    ):
         reason = CROSSES_ZERO
     if reason:
         return [*[math.nan] * 4, f"undefined: {reason}"]

@@ -10,6 +10,8 @@ from os import PathLike
 import numpy as np
 import pandas as pd
 
+from freq_psc._common.writing import write_csv
+
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -104,7 +106,7 @@ def table_csv(
         return f"'{value}" if risky else value
 
     safe = table.map(inert).rename(index=inert, columns=inert).rename_axis(index=inert)
-    return safe.to_csv(path, index=index)
+    return write_csv(safe, path, index)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -156,6 +156,13 @@ class Estimate:
     def covariance_name(self) -> str:
         return "HC" if self.options.cov == "hc" else f"HAC, {self.lags} lags"
 
+    @property
+    def reported_noise(self) -> tuple[str, int]:
+        """Where `reported_factor` comes from, and from how many controls."""
+        return (
+            (str(self.options.cov), 0) if self.sandwich else ("controls", len(self.placebos.units))
+        )
+
     # A penalty, which `bayes_psc` turns into a prior.
 
     @property

@@ -256,7 +256,9 @@ def test_the_combination_matches_simulated_random_walks(cells, monkeypatch):
     np.testing.assert_allclose(found.sd, errors.std(axis=0), rtol=0.015)
     ratios = np.abs(errors) / found.half_widths(0.9)
     assert np.mean(ratios < 1) == pytest.approx(0.9, abs=0.006)
-    assert np.mean(ratios.max(axis=1) < found.simultaneous_factor(0.9)) == pytest.approx(0.9, abs=0.015)
+    assert np.mean(ratios.max(axis=1) < found.simultaneous_factor(0.9)) == pytest.approx(
+        0.9, abs=0.015
+    )
 
 
 def test_a_later_unit_with_a_missing_cell_is_not_borrowed():
