@@ -86,3 +86,20 @@ def _outcome(paths: Mapping[str, Array]) -> dict[str, Array]:
     outcome = paths["predicted"].copy()
     outcome[..., -paths["effect"].shape[-1] :] += paths["effect"]
     return {"outcome": outcome}
+
+
+def marginal_variables(record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
+    """Return `Record.marginals` as a file's variables, each with its dimensions."""
+    return {
+        f"marginal_{name}": (("probability_mean_sd", f"{name}_row", f"{name}_component"), array)
+        for name, array in record.marginals.items()
+    }
+
+
+def saved_marginals(variables: Mapping[str, Array]) -> dict[str, Array]:
+    """Undo `marginal_variables`. A file of an earlier release has none."""
+    return {
+        name.removeprefix("marginal_"): array
+        for name, array in variables.items()
+        if name.startswith("marginal_")
+    }

@@ -9,7 +9,15 @@ from bayes_psc._results.horizons import realised_effects
 from bayes_psc._sampling.target import Target
 from freq_psc._common.linalg import rms
 from freq_psc._common.types import Array
-from freq_psc.seam import Clock, Estimate, draw_noise, effect_path, regressors, untreated_mean
+from freq_psc.seam import (
+    Clock,
+    Estimate,
+    draw_noise,
+    effect_path,
+    projected_covariance,
+    regressors,
+    untreated_mean,
+)
 
 MAX_PATH_CELLS = 5_000_000  # draws times periods: 40 MB for each path
 _FEWEST_DRAWS = 100
@@ -38,6 +46,14 @@ def effect_totals(estimate: Estimate, theta: Array) -> dict[str, Array]:
     att, cumulative = totals.T.reshape(2, *theta.shape[:2])
     without = np.abs(estimate.averaging @ estimate.data.y - att)
     return {"att": att, "cumulative": cumulative, "relative": att / without}
+
+
+def untracked_total(target: Target) -> float:
+    """Return what a trend that was fitted under period weights misses of the gap's plain sum."""
+    estimate = target.estimate
+    if target.follows_gap and estimate.options.period_weights is not None:
+        return float(estimate.residuals[estimate.panel.n_pre :].sum())
+    return 0.0
 
 
 def thinning(chains: int, draws: int, periods: int) -> int:
@@ -71,7 +87,7 @@ def posterior_paths(
     )
     effect, counterfactual = effect[:, post], evaluate(untreated_mean, estimate, theta)
     if placebos is not None:
-        realised = realised_effects(estimate, placebos, effect, noise["kappa"], rng)
+        realised = realised_effects(target, effect, noise["kappa"], rng)
         predicted += counterfactual - estimate.counterfactual
         predicted[:, post] = estimate.data.y[post] - realised
         effect = realised if target.follows_gap else effect
@@ -87,7 +103,29 @@ def _noise(target: Target, drawn: dict[str, Array], count: int, rng: np.random.G
         noise = draw_noise(Clock.of(panel.steps, panel.n_pre), points, rng)
         noise *= drawn["sigma"][:, None] * target.likelihood.volatility
     else:
-        sizes = [rms(estimate.residuals[side]) for side in (panel.post, ~panel.post)]
-        noise = rng.standard_normal((count, len(panel.y))) * np.where(panel.post, *sizes)
+        noise = rng.standard_normal((count, len(panel.y))) * _white_sd(estimate)
     slopes = regressors(estimate.form, estimate.data, estimate.theta)
     return noise - noise @ estimate.influence @ slopes.T
+
+
+def noise_variances(target: Target, weights: Array) -> Array:
+    """Return the variance of that noise's weighted sums over the post periods.
+
+    `weights` has shape (post periods, m), and the result (m, components of the noise).
+    """
+    estimate, panel, noise = target.estimate, target.estimate.panel, target.likelihood.mixture.noise
+    weights = np.pad(weights, ((panel.n_pre, 0), (0, 0)))
+    slopes = regressors(estimate.form, estimate.data, estimate.theta)
+    weights = weights - estimate.influence @ (slopes.T @ weights)
+    if not noise:
+        return np.sum((weights * _white_sd(estimate)[:, None]) ** 2, axis=0)[:, None]
+    points = np.array([noise["rho"], noise["s"], noise["kappa"]])
+    weights = weights * target.likelihood.volatility[:, None]
+    covariances = projected_covariance(Clock.of(panel.steps, panel.n_pre), weights, points)
+    return np.einsum("kii->ik", covariances) * noise["sigma"] ** 2
+
+
+def _white_sd(estimate: Estimate) -> Array:
+    """Return the residuals' size before and after the start, by period."""
+    post = estimate.panel.post
+    return np.where(post, rms(estimate.residuals[post]), rms(estimate.residuals[~post]))

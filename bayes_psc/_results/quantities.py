@@ -1,10 +1,21 @@
-"""What can be read off a posterior's draws alone."""
+"""A posterior's estimates, intervals and tables.
+
+Means and standard deviations are those of the draws. Intervals and probabilities come from the
+exact marginals where the fit has them, and else from the draws too.
+"""
 
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from bayes_psc._results.effect_marginals import (
+    MOST_ROWS,
+    table_marginals,
+    total_marginals,
+    window_marginals,
+)
+from bayes_psc._results.marginal import Marginals
 from bayes_psc._results.record import Record
 from bayes_psc._results.tables import (
     ParameterTable,
@@ -13,11 +24,14 @@ from bayes_psc._results.tables import (
     interval_table,
     relative_row,
 )
+from bayes_psc._sampling.target import Target
 from freq_psc import Panel, PanelError
 from freq_psc._common.types import Array
 from freq_psc._display.rounding import level_text
 from freq_psc._display.summary import WholeTable
 from freq_psc.seam import Period, parameter_names, post_weights, post_window
+
+_TABLES = ("parameters", "effect", "cumulative")
 
 
 class Quantities:
@@ -27,6 +41,14 @@ class Quantities:
 
     @property
     def _paths(self) -> dict[str, Array]:
+        raise NotImplementedError
+
+    @property
+    def _target(self) -> Target:
+        raise NotImplementedError
+
+    @property
+    def _missing(self) -> list[str]:
         raise NotImplementedError
 
     @property
@@ -45,6 +67,8 @@ class Quantities:
 
     def interval(self, level: float = 0.95, kind: str = "eti") -> tuple[float, float]:
         """Return the interval for `att`.
+
+        With a linear bridge and normal or flat priors it is exact, whatever the sampler and seed.
 
         Parameters
         ----------
@@ -65,12 +89,16 @@ class Quantities:
         >>> post.interval(0.5)[0] > post.interval(0.95)[0]
         True
         """
-        low, high = bounds(self._record.draws["att"].reshape(-1, 1), level, kind)[:, 0]
+        draws, exact = self._record.draws["att"].reshape(-1, 1), self._att_marginal
+        ends = bounds(draws, level, kind) if exact is None else exact.bounds(level, kind)
+        low, high = ends[:, 0]
         return float(low), float(high)
 
     @property
     def prob_positive(self) -> float:
         """P(att > 0)."""
+        if exact := self._att_marginal:
+            return float(exact.above(0)[0])
         return float(np.mean(self._record.draws["att"] > 0))
 
     def rope(self, low: float, high: float) -> pd.Series:
@@ -96,18 +124,21 @@ class Quantities:
         if not low < high:
             raise PanelError(f"The region needs low < high, not ({low}, {high}).")
         att = self._record.draws["att"]
-        shares = {"below": att < low, "inside": (low <= att) & (att <= high), "above": att > high}
-        return pd.Series({name: mask.mean() for name, mask in shares.items()}, name="probability")
+        shares = [np.mean(mask) for mask in (att < low, (low <= att) & (att <= high), att > high)]
+        if exact := self._att_marginal:
+            below, above = exact.below(low)[0], exact.above(high)[0]
+            shares = [below, max(1 - below - above, 0.0), above]
+        return pd.Series(shares, ["below", "inside", "above"], name="probability")
 
     @property
     def weights(self) -> pd.Series:
         """The posterior mean weights."""
-        return self._block_table("weights", 0.95)["mean"].rename("weights")
+        return self._block_means("weights")
 
     @property
     def trend(self) -> pd.Series:
         """The posterior mean of the trend's terms."""
-        return self._block_table("trend", 0.95)["mean"].rename("trend")
+        return self._block_means("trend")
 
     @property
     def counterfactual(self) -> pd.Series:
@@ -141,6 +172,9 @@ class Quantities:
         ['mean', 'sd', 'lower', 'upper']
         """
         table = interval_table(self._stacked, self._names, level, kind)
+        if exact := self._marginals("parameters"):
+            table.iloc[1:, 2:] = exact.bounds(level, kind).T
+        table.iloc[0, 2:] = self.interval(level, kind)
         shown = ParameterTable(table.join(convergence_table(self._stacked, self._names)))
         shape = "equal-tailed" if kind == "eti" else "highest-density"
         shown.caption = (
@@ -187,14 +221,21 @@ class Quantities:
         observed = panel.y[panel.n_pre :][window]
         if len(observed) == panel.n_post:
             average, total = record.draws["att"].ravel(), record.draws["cumulative"].ravel()
+            exact = self._marginals("totals")
         else:
             weights = weights if weights.any() else np.ones(len(weights))
             paths = self._period_effects[..., window].reshape(-1, len(weights))
             average, total = np.average(paths, axis=1, weights=weights), paths.sum(axis=1)
-        table = interval_table(np.c_[average, total], ["average", "cumulative"], level, kind)
+            exact = self._window_marginals(window, weights)
+        table = interval_table(np.c_[average, total], ["average", "cumulative"], level, kind, exact)
+        if len(observed) == panel.n_post:
+            table.iloc[0, 2:] = self.interval(level, kind)  # to the last digit
+        ends = table.iloc[0, 2:].to_numpy()
         table["meaning"] = ["mean effect", "sum of mean effects"]
         fitted = self._paths["counterfactual"][..., panel.n_pre :][..., window].mean(axis=(0, 1))
-        table.loc["relative"] = relative_row(average, observed, weights, fitted, level, kind)
+        table.loc["relative"] = relative_row(
+            average, observed, weights, fitted, ends, exact and exact[0]
+        )
         return WholeTable(table)
 
     def effect_path(self, level: float = 0.95, kind: str = "eti") -> pd.DataFrame:
@@ -217,7 +258,8 @@ class Quantities:
         >>> post.effect_path().shape
         (50, 4)
         """
-        return interval_table(self._paths["effect"], self._post_time, level, kind)
+        exact = self._marginals("effect")
+        return interval_table(self._paths["effect"], self._post_time, level, kind, exact)
 
     def cumulative_path(self, level: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """Return the running sum of the mean effect.
@@ -239,7 +281,14 @@ class Quantities:
         >>> round(float(post.cumulative_path()["mean"].iloc[-1]) / post.att)
         50
         """
-        return interval_table(self._paths["effect"].cumsum(axis=-1), self._post_time, level, kind)
+        sums, exact = self._paths["effect"].cumsum(axis=-1), self._marginals("cumulative")
+        table, totals = (
+            interval_table(sums, self._post_time, level, kind, exact),
+            self._marginals("totals"),
+        )
+        if totals and self._record.options.period_weights is None:  # end where `effects` does
+            table.iloc[-1, 2:] = totals.bounds(level, kind)[:, 1]
+        return table
 
     def counterfactual_path(self, level: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """Return the synthetic control by period, with the `observed` outcome.
@@ -265,6 +314,51 @@ class Quantities:
         table = interval_table(self._paths["counterfactual"], self.panel.time, level, kind)
         low, high = bounds(self._paths["predicted"].reshape(-1, len(table)), level, kind)
         return table.assign(predicted_lower=low, predicted_upper=high, observed=self.panel.y)
+
+    @property
+    def _att_marginal(self) -> Marginals | None:
+        totals = self._marginals("totals")
+        return totals and totals[0]
+
+    def _marginals(self, name: str) -> Marginals | None:
+        """Return the exact marginals of the "totals" or of one of `_TABLES`, if there are any."""
+        if name in self._record.marginals:
+            return Marginals(self._record.marginals[name])
+        rows = len(self._names) - 1 if name == "parameters" else self.panel.n_post
+        if name not in self._computed_marginals:
+            target = self._exact_target if rows <= MOST_ROWS else None
+            self._computed_marginals[name] = target and table_marginals(target, name)
+        return self._computed_marginals[name]
+
+    @cached_property
+    def _computed_marginals(self) -> dict[str, Marginals | None]:
+        return {}
+
+    @property
+    def _all_marginals(self) -> dict[str, Array]:
+        """`Record.marginals`, with those that are computed on demand."""
+        tables = {name: one.array for name in _TABLES if (one := self._marginals(name))}
+        return self._record.marginals | tables
+
+    def _window_marginals(self, window: slice, averaging: Array) -> Marginals | None:
+        if self._exact_target is None:
+            return None
+        weights = np.zeros((self.panel.n_post, 2))
+        weights[window] = np.column_stack([averaging / averaging.sum(), np.ones(len(averaging))])
+        return window_marginals(self._exact_target, weights, self._automatic_trend)
+
+    @cached_property
+    def _exact_target(self) -> Target | None:
+        """The density of the draws, if it has exact marginals.
+
+        A loaded fit works its density out again. Should this release's differ from the one that
+        was saved, only the saved draws can speak for the fit.
+        """
+        if "totals" not in self._record.marginals or self._missing:
+            return None
+        saved, now = Marginals(self._record.marginals["totals"]), total_marginals(self._target)
+        same = now and (np.abs(now.bounds(0.9) - saved.bounds(0.9)) <= 1e-4 * saved.sd).all()
+        return self._target if same else None
 
     @property
     def _period_effects(self) -> Array:
@@ -294,5 +388,16 @@ class Quantities:
         return np.dstack([draws[name] for name in names])
 
     def _block_table(self, block: str, level: float) -> pd.DataFrame:
-        index = pd.Index(self._record.labels[block], name="donor" if block == "weights" else "term")
-        return interval_table(self._record.draws[block], index, level)
+        labels, exact = self._record.labels, self._marginals("parameters")
+        first = sum(len(labels[name]) for name in list(labels)[: list(labels).index(block)])
+        exact = exact and Marginals(exact.array[:, first : first + len(labels[block])])
+        return interval_table(self._record.draws[block], self._index(block), level, exact=exact)
+
+    def _block_means(self, block: str) -> pd.Series:
+        index = self._index(block)
+        return pd.Series(
+            self._record.draws[block].reshape(-1, len(index)).mean(0), index, name=block
+        )
+
+    def _index(self, block: str) -> pd.Index:
+        return pd.Index(self._record.labels[block], name="donor" if block == "weights" else "term")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_psc import _compat
+from bayes_psc._results.marginal import Marginals
 from freq_psc._common.errors import check_choice, check_level
 from freq_psc._common.types import Array, BoolArray, Label
 from freq_psc._display.summary import WholeTable, wrapped
@@ -43,38 +44,49 @@ def bounds(draws: Array, level: float, kind: str = "eti") -> Array:
 
 
 def interval_table(
-    draws: Array, index: Sequence[Label] | pd.Index, level: float, kind: str = "eti"
+    draws: Array,
+    index: Sequence[Label] | pd.Index,
+    level: float,
+    kind: str = "eti",
+    exact: Marginals | None = None,
 ) -> pd.DataFrame:
-    """Return `mean`, `sd`, `lower` and `upper` for draws whose last axis follows `index`."""
+    """Return `mean`, `sd`, `lower` and `upper` for draws whose last axis follows `index`.
+
+    Given the draws' `exact` marginals, the interval is theirs.
+    """
     draws = draws.reshape(-1, len(index))
-    lower, upper = bounds(draws, level, kind)
+    lower, upper = bounds(draws, level, kind) if exact is None else exact.bounds(level, kind)
     columns = {"mean": draws.mean(0), "sd": draws.std(0, ddof=1), "lower": lower, "upper": upper}
     return pd.DataFrame(columns, index)
 
 
 def relative_row(
-    att: Array, observed: Array, averaging: Array, counterfactual: Array, level: float, kind: str
+    att: Array,
+    observed: Array,
+    averaging: Array,
+    counterfactual: Array,
+    interval: Array,
+    exact: Marginals | None,
 ) -> list[float | str]:
     """Return the relative effect's estimate, sd, interval and meaning, from draws of `att`.
 
     The ratio has heavy tails, so its mean and sd over the draws say nothing. The estimate is
-    `relative_effect`, the sd is the delta method's, and the interval is the image of that of `att`.
-    Where that reaches a counterfactual of zero, the end is infinite.
+    `relative_effect`, the sd is the delta method's, and the interval is the image of `interval`,
+    that of `att`. Where that includes a counterfactual of zero, the end is infinite.
     """
     estimate, outcome = float(att.mean()), float(np.average(observed, weights=averaging))
-    side, bases = np.sign(outcome - estimate), outcome - att
+    side = np.sign(outcome - estimate)
+    across_zero = np.mean((outcome - att) * side <= 0)
+    if exact is not None:
+        across_zero = (exact.above if side > 0 else exact.below)(outcome)[0]
     reason = why_undefined(estimate, observed, averaging, counterfactual)
-    if (
-        not reason
-        and (observed * side < 0).any()
-        and np.mean(bases * side <= 0) > _MOST_ACROSS_ZERO
-    ):
+    if not reason and (observed * side < 0).any() and across_zero > _MOST_ACROSS_ZERO:
         reason = CROSSES_ZERO
     if reason:
         return [*[math.nan] * 4, f"undefined: {reason}"]
     ends = [
         end / abs(outcome - end) if (outcome - end) * side > 0 else math.copysign(math.inf, end)
-        for end in bounds(att[:, None], level, kind)[:, 0]
+        for end in interval
     ]
     sd = float(att.std(ddof=1) * abs(outcome) / (outcome - estimate) ** 2)
     share = relative_effect(estimate, observed, averaging, counterfactual)
