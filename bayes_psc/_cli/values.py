@@ -6,8 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from bayes_psc._priors import families
-from freq_psc import PanelError, Polynomial, Seasonal, Sieve, Spline
-from freq_psc._model.trends import Decay, Plateau
+from freq_psc import Decay, PanelError, Plateau, Polynomial, Seasonal, Sieve, Spline
 
 PRIORS = {
     "normal": families.Normal,

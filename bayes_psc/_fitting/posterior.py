@@ -383,7 +383,11 @@ class Posterior(Quantities, Tabular):
     def _complete(self) -> Record:
         """Return the record with the parts that are computed on demand."""
         return replace(
-            self._record, densities=self._densities, paths=self._paths, prior=self._prior
+            self._record,
+            densities=self._densities,
+            paths=self._paths,
+            prior=self._prior,
+            marginals=self._all_marginals,
         )
 
 

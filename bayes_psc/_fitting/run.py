@@ -11,7 +11,8 @@ from bayes_psc._labels import split_blocks
 from bayes_psc._likelihood.quasi import QuasiLikelihood, quasi_likelihood, serving_noise
 from bayes_psc._priors.families import RandomWalk, describe
 from bayes_psc._priors.resolved import make_plan
-from bayes_psc._results.paths import effect_totals
+from bayes_psc._results.effect_marginals import recorded_marginals
+from bayes_psc._results.paths import effect_totals, untracked_total
 from bayes_psc._results.prior_predictive import working_draws
 from bayes_psc._results.record import Record
 from bayes_psc._results.shrinkage import prior_facts
@@ -108,8 +109,7 @@ def sample(target: Target, options: Options, settings: Settings, progressbar: bo
     if controls is not None:
         rng = np.random.default_rng([settings.seed, 3])
         draws |= working_draws(fitted, (settings.chains, settings.draws), rng)
-    if target.follows_gap and fitted.options.period_weights is not None:
-        draws["cumulative"] += fitted.residuals[fitted.panel.n_pre :].sum()  # the trend misses it
+    draws["cumulative"] += untracked_total(target)
     return Record(
         panel=fitted.panel,
         options=options,
@@ -124,6 +124,7 @@ def sample(target: Target, options: Options, settings: Settings, progressbar: bo
         noise_controls=0 if controls is None else len(controls.units),
         automatic_noise=automatic,
         dimensions=drawn.dimensions,
+        marginals=recorded_marginals(target),
     )
 
 

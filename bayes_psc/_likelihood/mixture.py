@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
 
+from bayes_psc._likelihood.log_terms import student_terms
 from bayes_psc._likelihood.scale import ScaleLaw
 from freq_psc._common.types import Array, IntArray
 
@@ -119,7 +120,7 @@ class Mixture:
         )
 
     def _log_terms(self, distances: Array) -> Array:
-        return self.log_constants - (self.dof + self.rank) / 2 * np.log1p(distances / self.dof)
+        return student_terms(distances, self.log_constants, self.dof, self.rank, np.log1p)
 
 
 def apply_each(matrices: Array, which: IntArray, vectors: Array) -> Array:

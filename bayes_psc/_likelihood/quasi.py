@@ -17,10 +17,10 @@ from bayes_psc._likelihood.mixture import NORMAL_DOF, Mixture
 from freq_psc import PanelError
 from freq_psc._common.linalg import rms, span, whitener
 from freq_psc._common.types import Array
+from freq_psc._placebo.limits import FEWEST_CONTROLS
 from freq_psc.seam import DEFAULT_NOISE, Clock, Estimate, NoisePrior, PlaceboErrors, ScaleMixture
 
 Noise = Literal["auto", "controls", "persistent", "hc", "hac"]
-FEWEST_CONTROLS = 3  # for noise="controls"
 # For noise="auto" to choose them. A judgement: with fewer, the scale's prior outweighs them.
 ENOUGH_CONTROLS = 5
 _EXACT = 1e-12  # residuals, as a share of the outcome
@@ -100,7 +100,7 @@ def quasi_likelihood(estimate: Estimate, noise: Noise | NoisePrior) -> QuasiLike
         return _sandwich(estimate, size)
     if not estimate.sandwich:  # the pre periods' noise, with the scale left to its prior
         none = PlaceboErrors.of([], estimate.panel.n_post, 1.0)
-        return _scaled_forecast(estimate, none, none.att_law(estimate.forecast_sd))
+        return _scaled_forecast(estimate, none, none.prior_law())
     return _persistent(estimate, noise if isinstance(noise, NoisePrior) else DEFAULT_NOISE, size)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_softmax, logsumexp
 
+from bayes_psc._likelihood.log_terms import normal_terms
 from freq_psc._common.types import Array
 
 _OVERLAP = 0.6  # a component's width over the distance to its neighbours: the ripple is then 0.2%
@@ -52,8 +53,8 @@ class ScaleLaw:
         return self.log_probabilities - np.log(self.widths * np.sqrt(2 * np.pi))
 
     def log_density(self, log_kappa: Array) -> Array:
-        distances = (log_kappa[..., None] - self.centres) / self.widths
-        return logsumexp(self.log_heights - distances**2 / 2, axis=-1)
+        terms = normal_terms(log_kappa[..., None], self.centres, self.widths, self.log_heights)
+        return logsumexp(terms, axis=-1)
 
     def grid(self, rank: int) -> tuple[Array, Array]:
         """Return values of kappa^2, and log probabilities, that integrate it out of `rank` errors.

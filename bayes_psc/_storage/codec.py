@@ -10,9 +10,8 @@ import pandas as pd
 
 from bayes_psc._priors import families, violations
 from bayes_psc._results.record import Missing
-from freq_psc import Bridge, Polynomial, Seasonal, Sieve, Spline
+from freq_psc import Bridge, Decay, Plateau, Polynomial, Seasonal, Sieve, Spline
 from freq_psc._common.types import Label
-from freq_psc._model.trends import Decay, Plateau
 
 Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
 _CLASSES: dict[str, type] = {
