@@ -95,6 +95,8 @@ class Typist:
             weeks=found.weeks or self.spelling.weeks,
             offset=found.offset if self.spelling.offset is None else self.spelling.offset,
             year_weeks=found.year_weeks or self.spelling.year_weeks,
+            code=found.code or self.spelling.code,
+            calendar=found.calendar or self.spelling.calendar,
         )
 
     def _header(self, names: list[Cell]) -> list[Label]:

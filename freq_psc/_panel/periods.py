@@ -10,7 +10,7 @@ from freq_psc._common.types import Array
 from freq_psc._panel.panel import Panel
 from freq_psc._panel.window import Window
 from freq_psc._roles.arguments import Period
-from freq_psc._time.timeline import locate, period_text
+from freq_psc._time.timeline import find_start, locate, period_text
 
 
 def post_window(panel: Panel, begin: Period | None, end: Period | None) -> slice:
@@ -33,8 +33,14 @@ def post_window(panel: Panel, begin: Period | None, end: Period | None) -> slice
     return slice(first - panel.n_pre, stop - panel.n_pre)
 
 
+def start_position(panel: Panel, period: Period, name: str) -> int:
+    """Count the panel's periods before a start, which is read as the panel's own was."""
+    key, _ = find_start(panel.time, period, panel._source.spelling, name)
+    return int(panel.time.searchsorted(key))
+
+
 def started_earlier(panel: Panel, first: int, n_post: int) -> Panel:
-    """Pretend that the pre period at `first` was the start, and keep up to `n_post` from there.
+    """Move the start to the pre period at `first`, and keep up to `n_post` periods from there.
 
     No real post period is left in it. Automatic donors are chosen again.
     """

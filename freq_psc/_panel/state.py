@@ -1,10 +1,12 @@
 """A panel as plain values, for saved fits and reports."""
 
+import datetime as dt
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from freq_psc._common.errors import collect_warnings
 from freq_psc._common.types import Array
@@ -70,6 +72,8 @@ def restore_panel(state: Mapping[str, Any], values: Array) -> Panel:
         if "spelling" in state:
             spelling = Spelling(**state["spelling"])
             source = replace(source, notes=state["table_notes"], spelling=spelling)
+            if "code" not in state["spelling"] and type(roles.end) is dt.date:
+                roles = replace(roles, end=pd.Timestamp(roles.end))  # as format 2 read it
         else:
             roles = _with_first_format_start(source, roles)
         panel = build_panel(
@@ -88,6 +92,7 @@ def _with_first_format_start(source: Source, roles: Roles) -> Roles:
     if roles.begin is not None:
         roles = replace(roles, begin=plain(time[locate(time, roles.begin, "", spelling=spelling)]))
     if roles.end is not None:
-        last = locate(time, roles.end, "", after=True, spelling=spelling) - 1
+        end = pd.Timestamp(roles.end) if type(roles.end) is dt.date else roles.end
+        last = locate(time, end, "", after=True, spelling=spelling) - 1
         roles = replace(roles, end=plain(time[last]))
     return replace(roles, start=plain(time[first]))

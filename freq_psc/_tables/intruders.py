@@ -12,7 +12,7 @@ from freq_psc._roles.labels import UNNAMED
 from freq_psc._roles.roles import Roles
 from freq_psc._tables.matrices import Source, with_notes, with_periods, with_units
 from freq_psc._tables.screening import copies
-from freq_psc._tables.tabulate import Clock
+from freq_psc._tables.time_axis import TimeAxis
 from freq_psc._tables.totals import find_totals
 from freq_psc._time.timeline import find_start, period_text, time_steps
 
@@ -36,7 +36,7 @@ def left_out(labels: Sequence[Label], why: str, rows: bool = True) -> list[str]:
     return [note]
 
 
-def helper_columns(cells: pd.DataFrame, clock: Clock, roles: Roles) -> dict[Label, str]:
+def helper_columns(cells: pd.DataFrame, clock: TimeAxis, roles: Roles) -> dict[Label, str]:
     """Say which columns of a wide table count rows or time, or are 0/1 flags."""
     numeric = np.flatnonzero([dtype.kind in "biuf" for dtype in cells.dtypes])
     if len(cells) < MIN_PERIODS or not len(numeric):
@@ -67,7 +67,7 @@ def helper_columns(cells: pd.DataFrame, clock: Clock, roles: Roles) -> dict[Labe
     return found
 
 
-def _clocks(clock: Clock) -> Array:
+def _clocks(clock: TimeAxis) -> Array:
     """Return what a counter may equal, up to a constant: shape (rows, kinds)."""
     time = clock.time
     kinds = [np.arange(len(clock.row)), clock.row, time_steps(time)[clock.row]]
@@ -112,7 +112,7 @@ def _ticks(label: Label, column: Array) -> bool:
     return bool(2 * np.unique(steps, return_counts=True)[1].max() >= len(steps))
 
 
-def _start_row(time: pd.Index, table: Clock | Source, roles: Roles) -> int:
+def _start_row(time: pd.Index, table: TimeAxis | Source, roles: Roles) -> int:
     """Return the first treated row, or none of them where the start is for later to judge."""
     try:
         with collect_warnings():

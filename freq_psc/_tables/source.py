@@ -23,7 +23,8 @@ from freq_psc._tables.rows import (
     time_columns,
     why_repeated,
 )
-from freq_psc._tables.tabulate import Clock, Records, coarsened, read_clock, tabulate
+from freq_psc._tables.tabulate import Records, tabulate
+from freq_psc._tables.time_axis import TimeAxis, coarsened, read_clock
 from freq_psc._tables.treatment import Switches, find_switches, indicator, with_treatment
 from freq_psc._time.timeline import locate
 
@@ -128,7 +129,7 @@ class _Long:
     def _marked(self, units: Collection[Label]) -> np.ndarray:
         return np.array([unit in units for unit in self.units], dtype=bool)
 
-    def _clock(self, used: np.ndarray) -> Clock:
+    def _clock(self, used: np.ndarray) -> TimeAxis:
         place = f"column {listing(self.time)}"
         return read_clock(self.rows, self.rows.frame[self.time], place, used, self.roles)
 

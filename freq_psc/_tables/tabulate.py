@@ -1,7 +1,7 @@
 """From records of a unit, a period and a value to matrices."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,97 +11,10 @@ from freq_psc._common.types import Array, BoolArray, IntArray, Label
 from freq_psc._roles.marks import is_missing, split_flag
 from freq_psc._roles.roles import Roles
 from freq_psc._tables.matrices import MAX_CELLS, PLACE, Source
-from freq_psc._tables.rows import Rows, refuse_blank
-from freq_psc._time.coarsen import all_periods, coarsen, partial_notes
-from freq_psc._time.forms import date_fields
-from freq_psc._time.spellings import Spelling
-from freq_psc._time.timeline import locate, period_text
-from freq_psc._time.timeparts import read_parts
-from freq_psc._time.times import Times, read_times
+from freq_psc._tables.time_axis import TimeAxis, check_strays, coarsened, empty_period_notes
+from freq_psc._time.timeline import period_text
 
 MAX_PLACES = 1_000  # unreadable cells whose line is looked up
-
-
-@dataclass(frozen=True, eq=False)
-class Clock:
-    """The sorted periods of a table, and each record's row among them, or -1."""
-
-    time: pd.Index
-    row: IntArray
-    spelling: Spelling
-    notes: tuple[str, ...]
-
-
-def read_clock(rows: Rows, keys: pd.DataFrame, place: str, used: BoolArray, roles: Roles) -> Clock:
-    """Read the time of the `used` rows from its one or several columns."""
-    refuse_blank(rows, keys.isna().any(axis=1).to_numpy() & used, f"time in {place}")
-    codes = np.zeros(len(keys), dtype=np.int64)
-    for j in range(keys.shape[1]):
-        own, distinct = pd.factorize(keys.iloc[:, j], use_na_sentinel=False)
-        codes = pd.factorize(codes * len(distinct) + own)[0] if j else own
-    example = np.full(codes.max() + 1, -1)
-    example[codes[used][::-1]] = np.flatnonzero(used)[::-1]
-    labels, spelling = keys.iloc[example[example >= 0]], rows.origin.spelling
-    try:
-        if keys.shape[1] > 1:
-            times = read_parts(labels.reset_index(drop=True), spelling)
-        else:
-            times = read_times(pd.Index(labels.iloc[:, 0]), place, spelling, is_dated(roles))
-    except PanelError as error:
-        texts = labels.iloc[:, 0].astype(str)
-        named = [i for i, text in enumerate(texts) if f"holds {text!r}" in str(error)]
-        where = f" The first is in {rows.place(example[example >= 0][named[0]])}." if named else ""
-        raise PanelError(f"{error}{where}") from None
-    clock = clock_of(times)
-    row = np.full(len(example), -1)
-    row[example >= 0] = clock.row
-    return replace(clock, row=row[codes])
-
-
-def clock_of(times: Times) -> Clock:
-    row, time = pd.factorize(times.index, sort=True)
-    return Clock(time, row, times.spelling, times.notes)
-
-
-def is_dated(roles: Roles) -> bool:
-    """Whether the options speak of dates, so that the table's time should hold some."""
-    start = roles.start
-    dated = date_fields(start) if isinstance(start, str) else hasattr(start, "year")
-    return bool(dated or roles.every or isinstance(start, np.datetime64))
-
-
-def coarsened(clock: Clock, roles: Roles) -> Clock:
-    """Apply `every`."""
-    if roles.every is None:
-        return clock
-    local, zone = _local(clock)
-    labels, (first, last), notes = coarsen(local, roles.every)
-    notes += zone
-    time = all_periods(labels, roles.every) if roles.missing == "zero" else labels.unique()
-    spelling = replace(clock.spelling, weeks=roles.every == "week", offset=None)
-    if roles.begin is not None:
-        first &= locate(time, roles.begin, "begin", spelling=spelling) == 0
-    if roles.end is not None:
-        last &= locate(time, roles.end, "end", after=True, spelling=spelling) == len(time)
-    if roles.begin is not None or roles.end is not None:
-        notes.append(f"begin= and end= pick whole {roles.every}s, not rows within them.")
-    notes += partial_notes(time, roles.every, (first, last))
-    row = np.append(time.get_indexer(labels), -1)[clock.row]
-    return Clock(time, row, spelling, (*clock.notes, *notes))
-
-
-def _local(clock: Clock) -> tuple[pd.Index, list[str]]:
-    """Move times back from UTC, so that each falls on its own day."""
-    if not _was_moved(clock):
-        return clock.time, []
-    ahead = clock.spelling.offset or 0
-    note = f"Days are counted at UTC{ahead / 60:+g}, the zone of the first row."
-    return clock.time + pd.Timedelta(minutes=ahead), [note]
-
-
-def _was_moved(clock: Clock) -> bool:
-    timed = isinstance(clock.time, pd.DatetimeIndex) and not clock.time.is_normalized
-    return timed and bool(clock.spelling.offset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +37,7 @@ class Records:
     units: Sequence[Label]
     unit: IntArray
     used: BoolArray
-    clock: Clock
+    clock: TimeAxis
     cells: Mapping[Label, pd.Series]
     place: Callable[[int], str]
 
@@ -135,6 +48,7 @@ def tabulate(records: Records, roles: Roles, explain: Callable[[IntArray], str])
     `explain` is given each record's cell, or -1, and says what to do about repeated ones.
     """
     clock = coarsened(records.clock, roles)
+    notes = [*clock.notes, *check_strays(records.clock, clock, roles, records.place)]
     kept = records.used | (len(clock.time) * len(records.units) <= MAX_CELLS // 10)
     units = tuple(unit for unit, keep in zip(records.units, kept, strict=True) if keep)
     shape = len(clock.time), len(units)
@@ -146,7 +60,7 @@ def tabulate(records: Records, roles: Roles, explain: Callable[[IntArray], str])
     placed, used = kept[records.unit] & (clock.row >= 0), records.used[records.unit]
     cell = np.where(placed, clock.row * shape[1] + (kept.cumsum() - 1)[records.unit], -1)
     counts = np.bincount(cell[used], minlength=shape[0] * shape[1])
-    notes = [*clock.notes, *["Times with a zone are given in UTC."] * _was_moved(clock)]
+    notes += empty_period_notes(clock, roles)
     if roles.aggregate is not None:
         notes += _aggregation_notes(records, roles, counts.reshape(shape), units, clock.time)
     elif counts.max() > 1:

@@ -24,15 +24,8 @@ from freq_psc._tables.rows import (
     time_columns,
     why_repeated,
 )
-from freq_psc._tables.tabulate import (
-    Clock,
-    Records,
-    clock_of,
-    coarsened,
-    is_dated,
-    read_clock,
-    tabulate,
-)
+from freq_psc._tables.tabulate import Records, tabulate
+from freq_psc._tables.time_axis import TimeAxis, clock_of, coarsened, is_dated, read_clock
 from freq_psc._tables.treatment import find_switches, indicator, with_treatment
 from freq_psc._time.headers import period_columns
 from freq_psc._time.timeline import locate
@@ -47,7 +40,7 @@ class _Block:
 
     rows: Rows
     cells: pd.DataFrame
-    clock: Clock
+    clock: TimeAxis
     across: bool  # whether the table has a row for each unit
     others: list[Label]  # the table's columns that hold no series
 
@@ -146,7 +139,8 @@ def _down(table: Table, time: Label, roles: Roles) -> _Block:
 
     places = {f"time {name}": key for name, key in keys().items()}
     rows = drop_summaries(rows, places, rows.frame.loc[:, series])
-    place = f"column {listing(names)}" if names else "the index"
+    index = f"the index {rows.frame.index.name!r}" if rows.frame.index.name else "the index"
+    place = f"column {listing(names)}" if names else index
     clock = read_clock(rows, keys(), place, np.ones(len(rows.frame), dtype=bool), roles)
     name = names[0] if len(names) == 1 else None if names else rows.frame.index.name
     clock = replace(clock, time=clock.time.rename(name or "time"))

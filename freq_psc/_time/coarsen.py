@@ -75,10 +75,10 @@ def partial_notes(distinct: pd.Index, every: Every, ends: tuple[bool, bool]) -> 
     """Note an incomplete first or last period."""
     notes = []
     sides = (("first", "begin", 0, 1), ("last", "end", -1, -2))
-    for partial, (side, option, own, beside) in zip(ends, sides, strict=True):
+    for partial, (side, option, edge, beside) in zip(ends, sides, strict=True):
         if partial and len(distinct) > 1:
             notes.append(
-                f"The {side} {every}, {period_text(distinct[own])}, is incomplete: the data cover "
+                f"The {side} {every}, {period_text(distinct[edge])}, is incomplete: the data cover "
                 f'only part of it. Leave it out with {option}="{period_text(distinct[beside])}".'
             )
     return notes

@@ -47,7 +47,7 @@ _FORMS = [
         rf"(?P<q>[1-4])q{_GAP}{_YEAR}",
         r"(?P<y>\d{4})[-_ ]?[hs](?P<half>[12])",
         r"[hs](?P<half>[12])[-/ ](?P<y>\d{4})",
-        r"(?P<y>\d{4})[-_ ]?(?:w|[ck]w ?|wk ?|week )(?P<w>\d\d?)(?:-1)?",
+        r"(?P<y>\d{4})[-_/. ]?(?:w|[ck]w ?|wk ?|week )(?P<w>\d\d?)(?:-1)?",
         r"(?:w|[ck]w ?|wk ?|week )(?P<w>\d\d?)[-/, ]+(?P<y>\d{4})",
         rf"{_NAME}{_GAP}{_YEAR}",
         rf"{_DAY}{_GAP}{_NAME}{_GAP}{_YEAR}",
@@ -58,10 +58,11 @@ _FORMS = [
 ]
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _CLOCK = re.compile(
-    r"(?:,? |t|(?<=\d{4}):)(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?(z|utc|[-+]\d\d:?\d\d)?$"
+    r"(?:,? |t|(?<=\d{4}):)(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?)"
+    r" ?(?:(?:utc|gmt)(?=[-+]))?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
 )
 _RANGE = re.compile(r"(.*\d{4}.*?)(?: [-\u2013] | to |(?<=-\d\d-\d\d)/)(.*\d{4}.*)")
-YEAR_WEEK = re.compile(r"([12]\d{3})[-/](\d\d)")
+YEAR_WEEK = re.compile(r"([12]\d{3})[-/_ ](\d\d?)")
 FISCAL = re.compile(r"(?i)(?:[afs]y ?)?([12]\d{3}|\d\d) ?(?:[-/_\u2013]|to) ?(\d\d|\d{4})")
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)")
 _WORDS_FIRST = re.compile(
@@ -69,7 +70,7 @@ _WORDS_FIRST = re.compile(
     r"(?P<period>.+)"
 )
 _WORDS_LAST = re.compile(r"(?P<period>\d{4})(?P<words> ?[^\W\d_]+)")
-_LAST_SHORT_YEAR = 2049
+_LAST_SHORT_YEAR = 2049  # as in RFC 5280, which reads 50 to 99 as the 1900s
 
 
 def month_number(name: str) -> int | None:

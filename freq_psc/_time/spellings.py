@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from freq_psc._common.errors import PanelError
+from freq_psc._time.codes import WeekCalendar, monday, week_calendar
 from freq_psc._time.forms import (
     FISCAL,
     YEAR_WEEK,
@@ -21,6 +22,7 @@ from freq_psc._time.forms import (
     full_years,
     to_stamp,
 )
+from freq_psc._time.zones import in_one_zone
 
 _MANY = 500  # distinct texts, past which one format for all is tried first
 
@@ -38,7 +40,12 @@ class Spelling:
     year_weeks : bool
         Whether 2024-07 is a week, not a month.
     offset : int, optional
-        Where zoned times were moved to UTC, how many minutes the first was ahead of it.
+        Set where times that have no zone are known to be in UTC.
+    code : str
+        What a number such as 202403 counts within its year: "week", "month" and so on, or
+        "short week" for 2403.
+    calendar : tuple
+        For weeks that are not ISO weeks, the day on which each year's count begins.
     """
 
     dayfirst: bool | None = None
@@ -47,6 +54,8 @@ class Spelling:
     stem: str = ""
     year_weeks: bool = False
     offset: int | None = None
+    code: str = ""
+    calendar: WeekCalendar = ()
 
 
 def are_fiscal(texts: Sequence[str]) -> bool:
@@ -65,7 +74,9 @@ def parse_dates(
     """
     if stamps := formatted_dates(texts, spelling.date_format):
         return stamps, spelling
-    if not any(map(date_fields, texts[:200])) or are_fiscal(texts):
+    if not any(date_fields(as_week(text)) or date_fields(text) for text in texts[:200]):
+        return {}, spelling
+    if are_fiscal(texts):
         return {}, spelling
     weekly = _are_year_weeks(texts)
     read = (date_fields(as_week(text) if weekly else text) for text in texts)
@@ -81,31 +92,47 @@ def parse_dates(
     dayfirst = _day_comes_first(found, place, spelling.dayfirst)
     years = full_years({int(fields["y"]) for fields in found.values() if len(fields["y"]) == 2})
     stamps = {text: to_stamp(fields, bool(dayfirst), years) for text, fields in found.items()}
+    numbered = {text: (int(f["y"]), int(f["w"])) for text, f in found.items() if "w" in f}
+    if calendar := week_calendar(numbered.values()):
+        stamps |= {
+            text: pd.Timestamp(monday(year, week, calendar))
+            for text, (year, week) in numbered.items()
+            if week <= 53
+        }
     periods = {text: stamp for text, stamp in stamps.items() if stamp is not None}
-    zoned = {text: stamp for text, stamp in periods.items() if found[text].get("zone")}
-    offset = _offset(list(zoned.values()))
-    for text, stamp in zoned.items():
-        periods[text] = stamp.tz_localize(None) if offset is None else stamp.tz_convert(None)
-    weeks = spelling.weeks or all("w" in fields for fields in found.values())
+    periods, offset = _with_one_zone(periods, place)
+    weeks = spelling.weeks or len(numbered) == len(found)
     if len(periods) > 1 and all("until" in f and "q" not in f for f in found.values()):
         weeks = pd.DatetimeIndex(periods.values()).sort_values().diff().min() == pd.Timedelta("7D")
+    if numbered:
+        spelling = replace(spelling, code="week", calendar=calendar)
     return periods, replace(
         spelling, dayfirst=dayfirst, weeks=weeks, year_weeks=weekly, offset=offset
     )
 
 
-def _offset(zoned: Sequence[pd.Timestamp]) -> int | None:
-    """Local midnights are dates. Other zoned times go to UTC, which has no repeated hour."""
-    if all(stamp == stamp.normalize() for stamp in zoned):
-        return None
-    return round(zoned[0].utcoffset().total_seconds() / 60)
+def _with_one_zone(periods: dict[str, Stamp], place: str) -> tuple[dict[str, Stamp], int | None]:
+    """Return the periods in one zone, and `Spelling.offset`.
+
+    Local midnights are plain dates, and times in UTC are plain times.
+    """
+    times = {text: stamp for text, stamp in periods.items() if isinstance(stamp, pd.Timestamp)}
+    zoned = [stamp for stamp in times.values() if stamp.tzinfo is not None]
+    if not zoned:
+        return periods, None
+    midnights = all(stamp == stamp.normalize() for stamp in zoned)
+    if midnights or not any(stamp.utcoffset() for stamp in zoned):
+        plain = {text: stamp.tz_localize(None) for text, stamp in times.items()}
+        return periods | plain, None if midnights else 0
+    return periods | dict(zip(times, in_one_zone([*times.values()], place), strict=True)), None
 
 
 def _are_year_weeks(texts: Sequence[str]) -> bool:
     """Tell weeks such as 2024-36 from months, and from months with a slip among them."""
     matches = [YEAR_WEEK.fullmatch(text) for text in texts]
-    past = {match[2] for match in matches if match and int(match[2]) > 12}
-    return 2 * sum(map(bool, matches)) > len(texts) and len(past) > 2 and max(past) <= "53"
+    past = {int(match[2]) for match in matches if match and int(match[2]) > 12}
+    enough = len(past) > 2 or {51, 52} <= past
+    return 2 * sum(map(bool, matches)) > len(texts) and enough and max(past) <= 53
 
 
 def _lack_a_year(found: list[Fields]) -> bool:
@@ -129,6 +156,12 @@ def formatted_dates(texts: Sequence[str], date_format: str | None) -> dict[str, 
     digits = max(map(len, texts), default=0)
     padded = [text.zfill(digits) if text.isdigit() else text for text in texts]
     try:
+        if "%z" in date_format:  # pandas refuses a column whose offset changes
+            each = [pd.to_datetime(text, format=date_format, errors="coerce") for text in padded]
+            read = {text: t for text, t in zip(texts, each, strict=True) if pd.notna(t)}
+            if len(read) <= len(texts) / 2:
+                return {}
+            return dict(zip(read, in_one_zone([*read.values()], "the table"), strict=True))
         stamps = pd.to_datetime(padded, format=date_format, errors="coerce")
     except (ValueError, re.error) as error:
         raise PanelError(f"date_format={date_format!r} is not valid: {error}") from None
@@ -156,8 +189,9 @@ def uniform_dates(texts: pd.Index, spelling: Spelling) -> tuple[pd.Index, Spelli
         return None
     stamps, form = readings[0]
     if stamps.tz is not None and not spelling.date_format:
-        spelling = replace(spelling, offset=_offset(stamps))
-        stamps = stamps.tz_localize(None) if spelling.offset is None else stamps.tz_convert(None)
+        in_utc = not stamps[0].utcoffset() and not stamps.is_normalized
+        spelling = replace(spelling, offset=0 if in_utc else None)
+        stamps = stamps.tz_localize(None) if in_utc or stamps.is_normalized else stamps
     if "a" in first:
         dayfirst = form.lstrip("%aA, ").startswith("d")
         if spelling.dayfirst not in (None, dayfirst):

@@ -9,6 +9,7 @@ from freq_psc._roles.arguments import Period
 from freq_psc._time.forms import Stamp
 from freq_psc._time.spellings import Spelling
 from freq_psc._time.typed import as_moment, as_number
+from freq_psc._time.zones import localized
 
 _PLAIN = Spelling()
 
@@ -16,13 +17,12 @@ _PLAIN = Spelling()
 def time_steps(time: pd.Index) -> IntArray:
     """Place sorted periods on a regular grid that starts at 1, so that gaps show.
 
-    Labels that fit no grid, or fill under half of one (codes such as 202052, 202101),
-    count as consecutive.
+    Labels that fit no grid to a fifth of a step, or fill under half of one, count as consecutive.
     """
     consecutive = np.arange(1, len(time) + 1)
     if len(time) < 3:
         return consecutive
-    spacing = np.diff(_clock(time, time))
+    spacing = np.diff(_on_calendar(time, time))
     multiples = spacing / spacing.min()
     whole = np.rint(multiples)
     if np.abs(multiples - whole).max() > 0.2 or whole.sum() > 2 * len(time):
@@ -30,7 +30,7 @@ def time_steps(time: pd.Index) -> IntArray:
     return np.concatenate([[1], 1 + np.cumsum(whole)]).astype(np.int64)
 
 
-def _clock(time: pd.Index, points: pd.Index) -> Array:
+def _on_calendar(time: pd.Index, points: pd.Index) -> Array:
     """Return a number for each point, in the calendar unit that the labels in `time` follow."""
     if isinstance(time, pd.PeriodIndex):
         return points.asi8.astype(float)
@@ -54,7 +54,7 @@ def steps_before(time: pd.Index, steps: IntArray, row: int, key: Stamp | float) 
     gap = int(steps[row] - steps[row - 1])
     if gap == 1 or key >= time[row]:
         return 0
-    before, point, after = _clock(time, pd.Index([time[row - 1], key, time[row]]))
+    before, point, after = _on_calendar(time, pd.Index([time[row - 1], key, time[row]]))
     return min(int(gap * (after - point) / (after - before) + 1e-6), gap - 1)
 
 
@@ -77,10 +77,9 @@ def find_key(
             if isinstance(time, pd.PeriodIndex):
                 key = pd.Period(stamp.tz_localize(None), freq=time.freq)
             else:
-                if stamp.tzinfo is not None and spelling.offset is not None:
-                    stamp = stamp.tz_convert(None)
-                zoned = stamp.tzinfo is not None and time.tz is not None
-                key = (stamp if zoned else stamp.tz_localize(time.tz)).as_unit(time.unit)
+                key = _in_zone_of(time, stamp, after, spelling).as_unit(time.unit)
+            if stamp.tzinfo and getattr(time, "tz", None) is None and spelling.offset is None:
+                notes.append(f"The data have no time zone, so that of {name}={value!r} is ignored.")
         else:
             tolerance = 0.02 * np.diff(time.to_numpy(dtype=float)).min() if len(time) > 1 else 0.0
             key = as_number(time, value, name, after, spelling, notes) + (
@@ -96,16 +95,26 @@ def find_key(
     return key, notes
 
 
+def _in_zone_of(
+    time: pd.DatetimeIndex, stamp: pd.Timestamp, after: bool, spelling: Spelling
+) -> pd.Timestamp:
+    if stamp.tzinfo is None:
+        return localized(stamp, time.tz, first=not after)
+    if time.tz is None and spelling.offset is None:
+        return stamp.tz_localize(None)
+    return stamp.tz_convert(time.tz)
+
+
 def find_start(
-    time: pd.Index, value: Period, spelling: Spelling
+    time: pd.Index, value: Period, spelling: Spelling, name: str = "start"
 ) -> tuple[Stamp | float, list[str]]:
     """As `find_key`, but a period that is treated for part of its length counts as treated."""
-    key, notes = find_key(time, value, "start", False, spelling)
+    key, notes = find_key(time, value, name, False, spelling)
     row = int(time.searchsorted(key))
     if not isinstance(time, pd.DatetimeIndex | pd.PeriodIndex):
         return key, notes
     if isinstance(time, pd.PeriodIndex):
-        moment = as_moment(time, value, "start", False, spelling, [])
+        moment = as_moment(time, value, name, False, spelling, [])
         opening = pd.Period(key).start_time
     elif row < len(time) and time[row] == key:
         return key, notes

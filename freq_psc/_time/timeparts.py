@@ -1,23 +1,13 @@
 """Time from several columns, such as a year and a month."""
 
-import re
-
 import pandas as pd
 
 from freq_psc._common.errors import PanelError, listing
+from freq_psc._time.codes import WeekCalendar, coded_periods, part_named
 from freq_psc._time.forms import month_number
 from freq_psc._time.spellings import Spelling
 from freq_psc._time.times import Times, read_times
 
-_NAMES = {
-    "year": r"year|^yr?$|jahr|ann[eé]e|^a[nñ]n?o$",
-    "half": r"half|semest",
-    "quarter": r"quart|qtr|^q$|trimest",
-    "month": r"^mon|month|^m[eê]se?$|mois|^mo?$|mth",
-    "week": r"week|wk|^k?w$|woche|seman|semaine",
-    "day": r"day|^d$|^tag$|^jour$|^d[ií]a$",
-    "hour": r"hour|^hr?$|stunde|heure|^hora$",
-}
 _PREFIXES = {"q": "quarter", "m": "month", "w": "week", "h": "half", "s": "half"}
 _LARGEST = {2: "half", 4: "quarter", 12: "month", 52: "week", 53: "week"}
 
@@ -25,26 +15,22 @@ _LARGEST = {2: "half", 4: "quarter", 12: "month", 52: "week", 53: "week"}
 def read_parts(parts: pd.DataFrame, spelling: Spelling) -> Times:
     """Return the period of each row. The columns may come in any order."""
     place = f"columns {listing(parts.columns)}"
-    found: dict[str, pd.Series] = {}
+    by_kind: dict[str, pd.Series] = {}
     for name, column in parts.items():
-        kind, values = _part(str(name), column, set(found), spelling)
-        if kind in found:
+        kind, values = _part(str(name), column, set(by_kind), spelling)
+        if kind in by_kind:
             raise PanelError(f"Two of the time {place} hold the {kind}. Name one of them.")
-        found[kind] = values
-    note = f"Built the time from the {place}, read as {', '.join(found)}."
-    hours = found.pop("hour", None)
-    index = _periods(found, place)
+        by_kind[kind] = values
+    note = f"Built the time from the {place}, read as {', '.join(by_kind)}."
+    hours = by_kind.pop("hour", None)
+    index, calendar = _periods(by_kind, place)
     if hours is not None:
-        if not {"day", "date"} & set(found):
+        if not {"day", "date"} & set(by_kind):
             raise PanelError(f"The time {place} give an hour but no day. Add the day's column.")
         index = index + pd.TimedeltaIndex(hours)
-    weeks = "week" in found and isinstance(index, pd.DatetimeIndex)
-    return Times(index, Spelling(spelling.dayfirst, weeks=weeks), (note,))
-
-
-def part_named(name: str) -> list[str]:
-    """Return the parts of a date, such as "month", that a column's name suggests."""
-    return [kind for kind, words in _NAMES.items() if re.search(words, name.lower())]
+    code = next((kind for kind in ("month", "week", "quarter") if kind in by_kind), "")
+    learned = Spelling(spelling.dayfirst, weeks=code == "week", code=code, calendar=calendar)
+    return Times(index, learned, (note,))
 
 
 def _part(name: str, column: pd.Series, seen: set[str], how: Spelling) -> tuple[str, pd.Series]:
@@ -77,9 +63,9 @@ def _part(name: str, column: pd.Series, seen: set[str], how: Spelling) -> tuple[
     return kind, pd.to_timedelta(values, unit="h") if kind == "hour" else values
 
 
-def _periods(parts: dict[str, pd.Series], place: str) -> pd.Index:
+def _periods(parts: dict[str, pd.Series], place: str) -> tuple[pd.Index, WeekCalendar]:
     if set(parts) == {"date"}:
-        return pd.DatetimeIndex(parts["date"])
+        return pd.DatetimeIndex(parts["date"]), ()
     kinds = set(parts) - ({"quarter", "half"} if "month" in parts else set())
     if "year" not in kinds or len(kinds) != (3 if {"month", "day"} <= kinds else 2):
         raise PanelError(
@@ -94,15 +80,8 @@ def _periods(parts: dict[str, pd.Series], place: str) -> pd.Index:
                 f"The time {place} hold the {kind} {listing(odd.unique())}, which does not exist. "
                 "Correct those rows, or leave them out with where=."
             )
-    if "quarter" in kinds:
-        return pd.PeriodIndex(year.astype(str) + "Q" + parts["quarter"].astype(str), freq="Q")
-    if "week" in kinds:
-        codes = year * 100 + parts["week"]
-        try:
-            mondays = [pd.Timestamp.fromisocalendar(*divmod(code, 100), 1) for code in codes]
-        except ValueError:
-            return pd.Index(codes)  # not ISO weeks, so only their order is known
-        return pd.DatetimeIndex(mondays)
+    for kind in kinds & {"quarter", "week"}:
+        return coded_periods(kind, year.to_numpy(dtype=int), parts[kind].to_numpy())
     if "date" in kinds or kinds == {"year", "day"}:
         raise PanelError(f"The time {place} hold {', '.join(parts)}. Give a date, or a month too.")
     month = parts["month"] if "month" in kinds else 6 * parts["half"] - 5
@@ -111,4 +90,4 @@ def _periods(parts: dict[str, pd.Series], place: str) -> pd.Index:
     if dates.hasnans:
         odd = "-".join(map(str, fields[dates.isna()].iloc[0]))
         raise PanelError(f"The time {place} hold {odd}, which is no date. Correct that row.")
-    return pd.DatetimeIndex(dates)
+    return pd.DatetimeIndex(dates), ()

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from freq_psc._common.errors import PanelError, listing
+from freq_psc._common.types import IntArray
 from freq_psc._roles.marks import split_flag
+from freq_psc._time.codes import coded_periods, split_codes
 from freq_psc._time.forms import fiscal_year, is_period, without_words
 from freq_psc._time.spellings import (
     Spelling,
@@ -17,8 +19,10 @@ from freq_psc._time.spellings import (
     uniform_dates,
 )
 from freq_psc._time.timeline import period_text
+from freq_psc._time.zones import in_one_zone
 
-_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
+_COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
+_OFFSET = r":\d\d(?:\.\d+)? ?(Z|[-+][\d:]+)$"
 _SERIALS = (10_000, 80_000)  # a spreadsheet's count of days, from 1927 to 2119
 
 
@@ -46,8 +50,22 @@ def read_times(labels: pd.Index, place: str, spelling: Spelling, dated: bool = F
         if all(isinstance(label, dt.date) for label in labels):
             return Times(pd.DatetimeIndex(labels), spelling)
     except (ValueError, TypeError):
-        raise PanelError(f"The time in {place} mixes time zones. Use one.") from None
+        return Times(in_one_zone([pd.Timestamp(label) for label in labels], place), spelling)
     return _from_texts(labels.astype(str).str.strip(), place, spelling, dated)
+
+
+def week_notes(time: pd.Index, spelling: Spelling) -> list[str]:
+    """Say where numbered weeks, which are sorted in `time`, depart from ISO 8601."""
+    if spelling.code.removeprefix("short ") != "week" or not isinstance(time, pd.DatetimeIndex):
+        return []
+    if spelling.calendar:
+        return [
+            "The weeks are not ISO weeks, since a year has a week 0 or an extra week 53. They "
+            "count in order, and their dates are approximate: name periods by their week numbers."
+        ]
+    before = time[:-1][np.diff(time) == pd.Timedelta(days=14)]
+    years = [day.year for day in before if (day + pd.Timedelta(days=7)).week == 53]
+    return [f"No row has week 53 of {listing(years)}, which counts as a gap."] * bool(years)
 
 
 def _from_numbers(numbers: pd.Index, place: str, spelling: Spelling, dated: bool) -> Times:
@@ -58,6 +76,8 @@ def _from_numbers(numbers: pd.Index, place: str, spelling: Spelling, dated: bool
     texts = list(numbers.astype(str)) if spelling.date_format else []
     if len(stamps := formatted_dates(texts, spelling.date_format)) == numbers.nunique():
         return Times(pd.DatetimeIndex([stamps[text] for text in texts]), spelling)
+    if codes := split_codes(numbers, place, dated):
+        return _from_codes(numbers, *codes, place, spelling)
     dates = _compact_dates(numbers) if whole else None
     if dates is None and dated and _SERIALS[0] < numbers.min() and numbers.max() < _SERIALS[1]:
         dates = pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("s")
@@ -67,16 +87,27 @@ def _from_numbers(numbers: pd.Index, place: str, spelling: Spelling, dated: bool
     return Times(dates, spelling, (note,))
 
 
+def _from_codes(
+    numbers: pd.Index, code: str, years: IntArray, parts: IntArray, place: str, spelling: Spelling
+) -> Times:
+    periods, calendar = coded_periods(code, years, parts)
+    kind = code.removeprefix("short ")
+    weekly = kind == "week"
+    spelling = replace(spelling, code=code, calendar=calendar, weeks=weekly, year_weeks=weekly)
+    what = {"week": "weeks" if calendar else "ISO weeks", "quarter": "quarters"}.get(kind, "dates")
+    first = f"{'the week from ' * weekly}{period_text(periods[0])}"
+    note = f"Read the numbers in {place} as {what}: {period_text(numbers[0])} is {first}."
+    return Times(periods, spelling, (note,))
+
+
 def _compact_dates(numbers: pd.Index) -> pd.Index | None:
-    """Read 201907 and 20190731, where every number is such a month or day."""
+    """Read 20190731, with any hour and minute, where every number is such a day."""
     digits = len(str(numbers.max()))
     if digits not in _COMPACT:
         return None
     years = numbers // 10 ** (digits - 4)
     if years.min() < 1800 or years.max() >= 2200:
         return None
-    if digits == 6 and (numbers % 100).max() <= 4 and years.nunique() > 1:
-        return None  # quarters or half years
     dates = pd.to_datetime(numbers.astype(str), format=_COMPACT[digits], errors="coerce")
     return None if dates.hasnans else dates
 
@@ -94,13 +125,14 @@ def _from_texts(texts: pd.Index, place: str, spelling: Spelling, dated: bool) ->
         return Times(pd.Index(years), spelling, (note,))
     if uniform := uniform_dates(texts, spelling):
         return Times(*uniform)
-    stamps, found = parse_dates(list(texts.unique()), place, spelling)
+    stamps, learned = parse_dates(list(texts.unique()), place, spelling)
     kinds = [type(stamps.get(text)) for text in texts]
     if stamps and len(set(kinds)) == 1:
-        return Times(pd.Index([stamps[text] for text in texts]), found)
+        return Times(pd.Index([stamps[text] for text in texts]), learned)
     cores, words = zip(*map(without_words, texts), strict=True)
     if words[0] and len(set(words)) == 1 and not {"00", "99"} <= set(cores):
         weeks = spelling.weeks or (words[0].lower()[0] == "w" and not cores[0].isdigit())
+        place = f"{place} ({words[0].strip()})"  # the words may say what a code counts
         times = _from_texts(pd.Index(cores), place, replace(spelling, weeks=weeks), False)
         note = f"Read the periods by their numbers: {texts[0]!r} is {period_text(times.index[0])}."
         return Times(times.index, replace(times.spelling, stem=words[0]), (note,))
@@ -121,6 +153,8 @@ def _plain(texts: pd.Index, place: str, spelling: Spelling, dated: bool) -> Time
         if texts.str.fullmatch(r"\d{4}-?[Qq][1-4]").all():
             return Times(pd.PeriodIndex(texts, freq="Q"), spelling)
         if texts.str.match(r"\d{4}[-/]\d").all() and not are_fiscal(list(texts)):
+            if texts.str.extract(_OFFSET, expand=False).nunique(dropna=False) > 1:
+                return None
             return Times(pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601")), spelling)
         if texts.str.fullmatch(r"\d\d\.\d{4}").all() and texts.str.startswith("0").any():
             return None  # months, as in 01.2020

@@ -1,8 +1,14 @@
-"""A period as the user typed it, read in the way that the table spells its own."""
+"""A period as the user typed it, read in the way that the table spells its own.
+
+Every option that takes a period comes here, by way of `timeline.find_key`. The rule: the table's
+order of day and month, its codes and its zone apply unless the value states its own, and a value
+stands for the whole of what it names, so that an end of "2024-03" includes all of March.
+"""
 
 import datetime as dt
 import numbers
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,6 +16,7 @@ import pandas as pd
 from freq_psc._common.errors import DataWarning, warn
 from freq_psc._roles.arguments import Period
 from freq_psc._roles.marks import split_flag
+from freq_psc._time.codes import coded_period, typed_code
 from freq_psc._time.forms import (
     Stamp,
     as_week,
@@ -32,6 +39,8 @@ def as_moment(
         value = f"{float(value):.12g}"  # a bare year, or 201907
     if isinstance(value, str):
         value = _spelt(time, value.strip(), name, spelling, notes)
+    if isinstance(value, dt.date) and not isinstance(value, dt.datetime):
+        value = pd.Period(value, "D")
     if isinstance(value, pd.Period):
         value = value.end_time.floor("s") if after else value.start_time
     return pd.Timestamp(value)
@@ -43,7 +52,13 @@ def _spelt(time: pd.Index, text: str, name: str, spelling: Spelling, notes: list
         stamp = pd.to_datetime(text, format=spelling.date_format, errors="coerce")
         if pd.notna(stamp):
             return stamp
-    text = as_week(text) if spelling.year_weeks else _bare(text, spelling)
+    ends = [end.year if hasattr(end, "year") else int(end) for end in (time[0], time[-1])]
+    text = _bare(text, spelling)
+    quarterly = isinstance(time, pd.PeriodIndex) and time.freqstr[0] == "Q" and len(text) == 5
+    code = spelling.code or "quarter" * quarterly
+    if code and (period := typed_code(text, code, ends[0], spelling.calendar)):
+        return period
+    text = as_week(text) if spelling.year_weeks else text
     if compact := _COMPACT.fullmatch(text):
         year, month, day, hour, minute = compact.groups()
         text = "-".join(filter(None, (year, month, day))) + (
@@ -51,10 +66,14 @@ def _spelt(time: pd.Index, text: str, name: str, spelling: Spelling, notes: list
         )
     fields = None if _ISO.fullmatch(text) else date_fields(text) or date_fields(split_flag(text)[0])
     if not fields:
-        return pd.Timestamp(text) if ":" in text else pd.Period(text)
-    ends = [end.year if hasattr(end, "year") else int(end) for end in (time[0], time[-1])]
+        return _by_pandas(text, spelling)
+    if "w" in fields:
+        return coded_period("week", int(fields["y"]), int(fields["w"]), spelling.calendar)
     short = int(fields["y"])
     years = {short: short + 100 * round((sum(ends) / 2 - short) / 100)}
+    bare_name = "name" in fields and "d" not in fields and len(fields["y"]) == 2
+    if bare_name and " " in text and not ends[0] <= years[short] <= ends[1] and short <= 31:
+        raise ValueError(text)  # "Dec 14" is a day without its year
     dayfirst = fields.get("mark") == "." if spelling.dayfirst is None else spelling.dayfirst
     stamp, other = to_stamp(fields, dayfirst, years), to_stamp(fields, not dayfirst, years)
     if stamp is not None and other is not None and stamp != other:
@@ -67,7 +86,16 @@ def _spelt(time: pd.Index, text: str, name: str, spelling: Spelling, notes: list
         raise ValueError(text)
     if "clock" in fields or "q" in fields:
         return stamp
-    return pd.Period(stamp, "W" if "w" in fields else "D" if {"a", "d"} & set(fields) else "M")
+    return pd.Period(stamp, "D" if {"a", "d"} & set(fields) else "M")
+
+
+def _by_pandas(text: str, spelling: Spelling) -> Stamp:
+    if not re.search(r"\d{4}", text):  # pandas would supply a year of its own
+        raise ValueError(text)
+    with warnings.catch_warnings(action="ignore"):  # of a day that can only come second
+        dayfirst = bool(spelling.dayfirst and re.match(r"\d\d?\D", text))
+        stamp = pd.to_datetime(text, dayfirst=dayfirst)
+    return stamp if ":" in text or stamp.tzinfo is not None or dayfirst else pd.Period(text)
 
 
 def as_number(
@@ -103,5 +131,5 @@ def as_number(
 def _bare(text: str, spelling: Spelling) -> str:
     """Take off the words that the table's periods have too, or that only say "year"."""
     period, words = without_words(text)
-    own, table = (re.sub(r"[\W_]", "", some).casefold() for some in (words, spelling.stem))
-    return period if own == table or (own in ("fy", "yr", "x") and len(period) == 4) else text
+    typed, table = (re.sub(r"[\W_]", "", some).casefold() for some in (words, spelling.stem))
+    return period if typed == table or (typed in ("fy", "yr", "x") and len(period) == 4) else text

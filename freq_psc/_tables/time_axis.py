@@ -1,0 +1,181 @@
+"""A table's time: the period of each record, coarser periods, and periods that look like slips."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from freq_psc._common.errors import DataWarning, PanelError, collect_warnings, listing, warn
+from freq_psc._common.types import BoolArray, IntArray
+from freq_psc._roles.roles import Roles
+from freq_psc._tables.rows import Rows, refuse_blank
+from freq_psc._time.coarsen import all_periods, coarsen, partial_notes
+from freq_psc._time.forms import date_fields
+from freq_psc._time.spellings import Spelling
+from freq_psc._time.strays import find_strays
+from freq_psc._time.timeline import locate, period_text
+from freq_psc._time.timeparts import read_parts
+from freq_psc._time.times import Times, read_times, week_notes
+from freq_psc._time.zones import zone_notes
+
+_LONG_SILENCE = 3  # periods in a row without any record: more than a weekend
+
+
+@dataclass(frozen=True, eq=False)
+class TimeAxis:
+    """The sorted periods of a table, and each record's row among them, or -1."""
+
+    time: pd.Index
+    row: IntArray
+    spelling: Spelling
+    notes: tuple[str, ...]
+
+
+def read_clock(
+    rows: Rows, keys: pd.DataFrame, place: str, used: BoolArray, roles: Roles
+) -> TimeAxis:
+    """Read the time of the `used` rows from its one or several columns."""
+    refuse_blank(rows, keys.isna().any(axis=1).to_numpy() & used, f"time in {place}")
+    codes = np.zeros(len(keys), dtype=np.int64)
+    for j in range(keys.shape[1]):
+        part, distinct = pd.factorize(keys.iloc[:, j], use_na_sentinel=False)
+        codes = pd.factorize(codes * len(distinct) + part)[0] if j else part
+    example = np.full(codes.max() + 1, -1)
+    example[codes[used][::-1]] = np.flatnonzero(used)[::-1]
+    labels, spelling = keys.iloc[example[example >= 0]], rows.origin.spelling
+    try:
+        if keys.shape[1] > 1:
+            times = read_parts(labels.reset_index(drop=True), spelling)
+        else:
+            times = read_times(pd.Index(labels.iloc[:, 0]), place, spelling, is_dated(roles))
+    except PanelError as error:
+        texts = labels.iloc[:, 0].astype(str)
+        named = [i for i, text in enumerate(texts) if f"holds {text!r}" in str(error)]
+        where = f" The first is in {rows.place(example[example >= 0][named[0]])}." if named else ""
+        raise PanelError(f"{error}{where}") from None
+    clock = clock_of(times)
+    row = np.full(len(example), -1)
+    row[example >= 0] = clock.row
+    return replace(clock, row=row[codes])
+
+
+def clock_of(times: Times) -> TimeAxis:
+    row, time = pd.factorize(times.index, sort=True)
+    notes = (*times.notes, *zone_notes(time), *week_notes(time, times.spelling))
+    return TimeAxis(time, row, times.spelling, notes)
+
+
+def is_dated(roles: Roles) -> bool:
+    """Whether the options speak of dates, so that the table's time should hold some."""
+    start = roles.start
+    dated = date_fields(start) if isinstance(start, str) else hasattr(start, "year")
+    return bool(dated or roles.every or isinstance(start, np.datetime64))
+
+
+def coarsened(clock: TimeAxis, roles: Roles) -> TimeAxis:
+    """Apply `every`."""
+    if roles.every is None:
+        return clock
+    labels, (first, last), notes = coarsen(clock.time, roles.every)
+    time = _periods_to_fill(clock, labels, roles) if roles.missing == "zero" else labels.unique()
+    time = time.sort_values()
+    spelling = replace(clock.spelling, weeks=roles.every == "week", offset=None)
+    if roles.begin is not None:
+        first &= locate(time, roles.begin, "begin", spelling=spelling) == 0
+    if roles.end is not None:
+        last &= locate(time, roles.end, "end", after=True, spelling=spelling) == len(time)
+    if roles.begin is not None or roles.end is not None:
+        notes.append(f"begin= and end= pick whole {roles.every}s, not rows within them.")
+    notes += partial_notes(time, roles.every, (first, last))
+    row = np.append(time.get_indexer(labels), -1)[clock.row]
+    return TimeAxis(time, row, spelling, (*clock.notes, *notes))
+
+
+def _periods_to_fill(clock: TimeAxis, labels: pd.Index, roles: Roles) -> pd.Index:
+    """Return every period from the first to the last, but none on the way to an unused stray."""
+    assert roles.every is not None
+    unused = find_strays(clock.time, _records(clock)).marked & ~_in_use(clock, roles)
+    return all_periods(labels[~unused], roles.every).union(labels[unused].unique())
+
+
+def _records(clock: TimeAxis) -> IntArray:
+    return np.bincount(clock.row[clock.row >= 0], minlength=len(clock.time))
+
+
+def _position(clock: TimeAxis, roles: Roles, name: str, default: int) -> int:
+    """Place `begin`, `start` or `end`. What is wrong with it is reported where it is applied."""
+    try:
+        with collect_warnings():
+            period = getattr(roles, name)
+            return locate(clock.time, period, name, after=name == "end", spelling=clock.spelling)
+    except PanelError:
+        return default
+
+
+def _in_use(clock: TimeAxis, roles: Roles) -> BoolArray:
+    rows = np.arange(len(clock.time))
+    first, stop = _position(clock, roles, "begin", 0), _position(clock, roles, "end", len(rows))
+    return (rows >= first) & (rows < stop)
+
+
+def check_strays(
+    fine: TimeAxis, coarse: TimeAxis, roles: Roles, place: Callable[[int], str]
+) -> list[str]:
+    """Refuse a stray period that `missing` would surround with made-up values, or else warn.
+
+    `begin` or `end` on its side says that the user knows of it. Returns a note for each warning.
+    """
+    counts = _records(fine)
+    strays = find_strays(fine.time, counts)
+    if not strays.marked.any():
+        return []
+    placed = fine.row >= 0
+    period = np.zeros(len(counts), dtype=np.int64)  # each fine period's coarse one
+    period[fine.row[placed]] = coarse.row[placed]
+    first, last = np.flatnonzero(~strays.marked)[[0, -1]]
+    start, used, notes = _position(fine, roles, "start", last), _in_use(fine, roles), []
+    for option, edge, apart in (
+        ("begin", first, used & (period < period[first]) & (start > first)),
+        ("end", last, used & (period > period[last]) & (start <= last)),
+    ):
+        if not apart.any():
+            continue
+        added = np.abs(period[apart] - period[edge]).max() - len(set(period[apart]))
+        sparse = counts[apart].min() < np.median(counts) / 2 and roles.missing in ("zero", "locf")
+        if not (added or sparse or strays.remote or roles.every):
+            continue
+        row = place(int(np.argmax(fine.row == apart.argmax())))
+        message = (
+            f"The period {listing(map(period_text, fine.time[apart]), 3)} ({row}) lies far from "
+            f"the others, which run from {period_text(fine.time[first])} to "
+            f"{period_text(fine.time[last])}. "
+        )
+        if added or sparse:
+            filled = f"the {added:,} empty {roles.every}s between" if added else "its empty cells"
+            message += f'missing="{roles.missing}" fills {filled}. '
+        message += (
+            f'If it is a slip, correct it or leave it out with {option}="'
+            f'{period_text(coarse.time[period[edge]])}".'
+        )
+        if (added or (sparse and not roles.every)) and getattr(roles, option) is None:
+            raise PanelError(f"{message} If it is right, give {option}= a period that includes it.")
+        warn(message, DataWarning)
+        notes.append(message)
+    return notes
+
+
+def empty_period_notes(clock: TimeAxis, roles: Roles) -> list[str]:
+    """Name the periods that `every` added as zeros, and warn of a long run of them."""
+    counts = _records(clock)
+    if counts.all() or not (empty := (counts == 0) & _in_use(clock, roles)).any():
+        return []
+    note = (
+        f"No unit has a row in {empty.sum():,} {roles.every}s, which count as zeros: "
+        f"{listing(map(period_text, clock.time[empty]), 4)}."
+    )
+    longest = np.diff(np.flatnonzero(np.r_[True, ~empty, True])).max() - 1
+    if longest >= _LONG_SILENCE and np.median(counts) >= _LONG_SILENCE:
+        note += f" {longest:,} of them are in a row. If records were lost, those zeros are wrong."
+        warn(note, DataWarning)
+    return [note]
