@@ -10,8 +10,8 @@ from pathlib import Path
 import pandas as pd
 
 from bayes_psc._report.pictures import pictures
-from bayes_psc._storage.atomic import check_destination, replacing
 from freq_psc._common.status import Status
+from freq_psc._common.writing import check_destination, write_file
 from freq_psc._display.readable import readable
 from freq_psc._display.rounding import level_text
 from freq_psc.seam import period_text
@@ -80,8 +80,7 @@ def write_page(
     }
     environment.tests |= {"labelled": _is_labelled, "wide": _is_wide}
     page = environment.get_template(template).render(top=top, share=level_text(level), **context)
-    with replacing(destination) as temporary:
-        temporary.write_text(page, encoding="utf-8")
+    write_file(destination, page)
     return destination
 
 

@@ -14,10 +14,10 @@ from bayes_psc._report.document import FirstScreen, write_page
 from bayes_psc._report.evidence import Evidence, as_table, defined_effects
 from bayes_psc._report.many_page import ReadOut, report_many
 from bayes_psc._report.verdict import points, verdict
-from bayes_psc._storage.atomic import check_destination
 from bayes_psc.sensitivity import suite
 from freq_psc import PanelError
 from freq_psc._common.errors import check_level
+from freq_psc._common.writing import check_destination
 from freq_psc._display.rounding import significant
 from freq_psc._display.view import choose_view
 from freq_psc.seam import Details, Period

@@ -118,6 +118,11 @@ def fitted_of(post: Posterior) -> Estimate:
     return post._estimate
 
 
+def centre_of(post: Posterior) -> float:
+    """Return the posterior mean of `att`, free of Monte Carlo error where it has a closed form."""
+    return post.att if post._att_marginal is None else float(post._att_marginal.mean[0])
+
+
 def target_of(post: Posterior) -> Target:
     return post._target
 

@@ -58,8 +58,9 @@ def specification_curve(
         "donors" and "proxies" leave each out in turn. "roles" makes each donor a proxy, and
         each of the five proxies that track the treated unit best a donor. With ``donors="all"``,
         "donors" leaves out each of the ten that add most, and "roles" tries ``donors="auto"``.
-        "window" drops the first sixth, third and half of the pre periods. "noise", "weighting"
-        and "trend" try the other options, and "method" the other methods that the panel allows.
+        "window" drops the first sixth, third and half of the pre periods, and then the last one,
+        three, sixth and third of them. "noise", "weighting" and "trend" try the other options, and
+        "method" the other methods that the panel allows.
     level : float
         Of the intervals.
     n_jobs : int, optional
@@ -82,8 +83,8 @@ def specification_curve(
     >>> panel = freq_psc.datasets.california().replace(donors="all")
     >>> post = bayes_psc.fit(panel, sampler="exact", seed=1)
     >>> curve = bayes_psc.sensitivity.specification_curve(post, "window", progressbar=False)
-    >>> curve.table["change"].tolist()
-    ['as fitted', 'from 1973', 'from 1976', 'from 1979']
+    >>> curve.table["change"].tolist()[:5]
+    ['as fitted', 'from 1973', 'from 1976', 'from 1979', 'without the last pre period']
     """
     check_posterior(post)
     fitted, rows, makers = fitted_of(post), [], []

@@ -2,20 +2,30 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.optimize import brentq
+import pandas as pd
 
 from bayes_psc._fitting.posterior import Posterior, check_posterior
 from bayes_psc._priors.violations import Drift, ProxyViolation, Spillover, Violation, bias_matrix
-from bayes_psc.sensitivity._analysis import Analysis, refit, settings_of, sweep, target_of
+from bayes_psc.sensitivity import _violation_wording as wording
+from bayes_psc.sensitivity._analysis import Analysis, centre_of, fitted_of, sweep
+from bayes_psc.sensitivity._tipping import (
+    Tipping,
+    first_zero,
+    interpolated_zero,
+    margin,
+    most_refits,
+    tipping_size,
+    with_violation,
+)
 from freq_psc import PanelError
-from freq_psc._common.status import Status
+from freq_psc._common.errors import check_level
 from freq_psc._common.types import Array, Label
-from freq_psc._display.rounding import level_text, percent, significant
+from freq_psc._sensitivity.perturbation import Perturbation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,68 +36,45 @@ _DRIFTS = (0.0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ViolationCurve(Analysis):
-    """The effect along a rising grid of scales.
+    """The effect as a violation grows.
 
     Attributes
     ----------
+    tipping_size : float
+        The violation that would bring the interval to zero if it were there, which `reason`
+        states. Zero where the interval includes zero already, and infinite if none was found.
     table : DataFrame
-        `scale`, `att`, `lower` and `upper`. `worst_lower` and `worst_upper` widen the base
-        interval by the largest bias from departures of at most that scale.
+        `att`, `lower` and `upper` under a N(0, scale^2) prior on the violation, for each `scale`.
+        `worst_lower` and `worst_upper` widen the base interval by the largest first-order bias
+        from departures of at most that scale.
     tipping_point, worst_case_tipping_point : float
-        The scale at which each interval first includes zero. The former is infinite if the grid
-        ends before it.
+        The scale at which each of those intervals first includes zero. The former is a prior's
+        standard deviation, not a size, and is infinite if the scales end before it.
     """
 
     tipping_point: float
     worst_case_tipping_point: float
+    tipping_size: float
     _meaning: str
 
     def _draw(self, ax: "Axes | None") -> "Axes":
         from freq_psc._display import plots
 
         ax, table = plots.new_axes(ax), self.table
-        plots.band(ax, table["scale"], table["lower"], table["upper"], 0.25, "Posterior interval")
+        label = "Under a prior of this sd"
+        plots.band(ax, table["scale"], table["lower"], table["upper"], 0.25, label)
         ax.plot(table["scale"], table["att"], "o-", color=plots.BLUE, markersize=3)
-        for end, label in (("worst_lower", "Worst case within the scale"), ("worst_upper", None)):
-            ax.plot(table["scale"], table[end], "--", color=plots.GREY, label=label)
-        if math.isfinite(self.tipping_point):
-            ax.axvline(self.tipping_point, color=plots.ORANGE, label="Tipping point")
+        for end, name in (("worst_lower", "Worst case of this size"), ("worst_upper", None)):
+            ax.plot(table["scale"], table[end], "--", color=plots.GREY, label=name)
+        if 0 < self.tipping_size <= table["scale"].max():
+            ax.axvline(self.tipping_size, color=plots.ORANGE, label="Size that reaches zero")
+        if 0 < self.tipping_point < math.inf:
+            label = "Prior sd that reaches zero"
+            ax.axvline(self.tipping_point, color=plots.BLUE, linestyle=":", label=label)
         ax.axhline(0, color=plots.INK, linewidth=0.8)
-        ax.set(xlabel=f"Scale: {self._meaning}", ylabel="Average effect")
+        ax.set(xlabel=self._meaning.capitalize(), ylabel="Average effect")
         plots.legend_below(ax)
         return ax
-
-
-@dataclass(frozen=True)
-class _Kind:
-    """A violation's words. Its conclusion is fragile if it tips below `slight`."""
-
-    title: str
-    meaning: str
-    plainly: str
-    slight: float
-    most: float = math.inf
-
-
-_PROXY = _Kind(
-    "Proxy violation",
-    "the correlation of a proxy's noise with the residual",
-    "{degree} sharing of local shocks with the comparison units",
-    slight=0.1,
-    most=1.0,
-)
-_SPILLOVER = _Kind(
-    "Spillover",
-    "a donor's spillover as a share of the effect",
-    "a spillover to the comparison units of about {share} of its size",
-    slight=0.1,
-)
-_DRIFT = _Kind(
-    "Bridge drift",
-    "the counterfactual's relative drift by the last period",
-    "an unseen drift of {share} in the comparison",
-    slight=0.01,
-)
 
 
 def proxy_violation(
@@ -135,30 +122,36 @@ def proxy_violation(
     ([0.0, 0.1], inf)
     """
     check_posterior(post)
-    if not (fitted := target_of(post).estimate).proxy_labels:
+    if not (fitted := fitted_of(post)).proxy_labels:
         raise PanelError(f"The {fitted.title} method has no proxies here, so none can be violated.")
     make = partial(ProxyViolation, proxies=proxies)
-    return _curve(_PROXY, post, make, scales, level, n_jobs, progressbar)
+    curve = _Curve.of(wording.PROXY, post, make, scales, level, n_jobs, progressbar)
+    return curve.result(None, _biases(post, make(1.0)), wording.proxy_reason)
 
 
 def spillover(
     post: Posterior,
-    scales: Sequence[float] = _SCALES,
+    scales: Sequence[float] | None = None,
     *,
     donors: Sequence[Label] | None = None,
     level: float = 0.95,
     n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> ViolationCurve:
-    """Let the treatment move each donor by a N(0, scale^2) multiple of the estimated effect.
+    """Find how far the treatment would have to move the controls to make the effect unclear.
+
+    `tipping_size` is the shift of all of them by one amount, as a share of the estimated effect,
+    that brings the interval to zero when it is put into the data. No data can tell such a shift
+    from an effect, so the outcome is "pass" only for some named donors. The table gives the shift
+    a N(0, scale^2) prior, or each donor a shift of its own where that widens the interval more.
 
     Parameters
     ----------
     post : Posterior
-    scales : sequence of float
-        Zero is always added.
+    scales : sequence of float, optional
+        Zero is always added. By default they run to 1, or on to the tipping point.
     donors : labels, optional
-        Those in doubt. By default, all.
+        Those in doubt. By default, every control.
     level : float
         Of the intervals.
     n_jobs : int, optional
@@ -183,25 +176,41 @@ def spillover(
     >>> curve.outcome
     'pass'
     """
-    make = partial(Spillover, donors=donors)
-    return _curve(_SPILLOVER, post, make, scales, level, n_jobs, progressbar)
+    check_posterior(post)
+    biases = _biases(post, Spillover(1.0, donors))
+    common = bool(abs(biases.sum()) >= np.linalg.norm(biases))
+    make = partial(Spillover, donors=donors, common=common)
+    if scales is None:
+        scales = _through_tipping(_SCALES, post, make(1.0))
+    curve = _Curve.of(wording.SPILLOVER, post, make, scales, level, n_jobs, progressbar)
+    effect = abs(centre_of(post))
+    shift = Perturbation.spillover(post.panel, effect, donors)
+    # A rise of the controls lowers the estimate. The biases are for a share of GMM's.
+    slope = -float(biases.sum()) * effect / (abs(post.gmm.att) or 1.0)
+    named = list(shift.loadings) if len(shift.loadings) < len(post.panel.donors) else None
+    reason = partial(wording.spillover_reason, raised=curve.sign * slope > 0, named=named)
+    return curve.result(curve.size(shift, slope), biases, reason)
 
 
 def drift(
     post: Posterior,
-    scales: Sequence[float] = _DRIFTS,
+    scales: Sequence[float] | None = None,
     *,
     level: float = 0.95,
     n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> ViolationCurve:
-    """Let the bridge drift after the start, to be off by a N(0, scale^2) share at the end.
+    """Find how far the treated unit would have to drift from its controls to explain the effect.
+
+    A drift grows steadily from the start, and its size is its share of the counterfactual in the
+    last period. `tipping_size` is the one that brings the interval to zero when it is put into the
+    data. The table gives the size a N(0, scale^2) prior.
 
     Parameters
     ----------
     post : Posterior
-    scales : sequence of float
-        Zero is always added.
+    scales : sequence of float, optional
+        Zero is always added. By default they run to 0.5, or on to the tipping point.
     level : float
         Of the intervals.
     n_jobs : int, optional
@@ -222,93 +231,114 @@ def drift(
     >>> import bayes_psc, freq_psc
     >>> panel = freq_psc.datasets.california().replace(donors="all")
     >>> post = bayes_psc.fit(panel, sampler="exact", seed=1)
-    >>> 0.02 < bayes_psc.sensitivity.drift(post, progressbar=False).tipping_point < 0.5
+    >>> 0.02 < bayes_psc.sensitivity.drift(post, progressbar=False).tipping_size < 0.2
     True
     """
-    return _curve(_DRIFT, post, Drift, scales, level, n_jobs, progressbar)
-
-
-def _curve(
-    kind: _Kind,
-    post: Posterior,
-    make: Callable[[float], Violation],
-    scales: Sequence[float],
-    level: float,
-    n_jobs: int | None,
-    progressbar: bool,
-) -> ViolationCurve:
     check_posterior(post)
-    grid = sorted({0.0, *(float(make(scale).scale) for scale in np.ravel(scales).tolist())})
-    if len(grid) < 2:
-        raise PanelError("scales needs a value above zero.")
-    target = target_of(post)
-    biases = target.estimate.att_gradient @ bias_matrix((make(1.0),), target.estimate)
-    worst = float(np.abs(biases).sum())
-    makers = [partial(_under, post, make(scale)) for scale in grid]
-    table = sweep(makers, kind.title, level, n_jobs, progressbar)
-    table = table.drop(columns=["gmm_att", "gmm_lower", "gmm_upper"])
-    table.insert(0, "scale", grid)
-    low, high = post.interval(level)
-    table.insert(4, "worst_lower", low - worst * table["scale"])
-    table.insert(5, "worst_upper", high + worst * table["scale"])
+    biases = _biases(post, Drift(1.0))
+    if scales is None:
+        scales = _through_tipping(_DRIFTS, post, Drift(1.0))
+    curve = _Curve.of(wording.DRIFT, post, Drift, scales, level, n_jobs, progressbar)
+    ramp = Perturbation.drift(post.panel, post.gmm.counterfactual.to_numpy())
+    size = curve.size(ramp, float(biases.sum()))
+    return curve.result(size, biases, wording.drift_reason)
 
-    def margin(scale: float) -> float:
-        lower, upper = _under(post, make(scale)).interval(level)
-        return lower if low > 0 else -upper
 
-    fitted = table.dropna(subset="att")
-    if len(fitted) < 2:
-        raise PanelError(
-            f"No refit under {kind.title.lower()} succeeded. {table['error'].iloc[-1]}"
+def _biases(post: Posterior, violation: Violation) -> Array:
+    """Return the first-order change in the true `att` for each of the violation's departures."""
+    fitted = fitted_of(post)
+    return fitted.att_gradient @ bias_matrix((violation,), fitted)
+
+
+def _through_tipping(scales: Sequence[float], post: Posterior, unit: Violation) -> list[float]:
+    """Add the scale at which the bias's sd equals the effect, if the scales end long before it."""
+    sd = float(np.linalg.norm(_biases(post, unit)))
+    last = float(f"{abs(post.gmm.att) / sd:.2g}") if sd else 0.0
+    return [*scales, last] if last > 1.5 * scales[-1] else [*scales]
+
+
+@dataclass(frozen=True, eq=False)
+class _Curve:
+    """The refits along a grid of prior scales. `sign` is the base interval's side of zero, or 0."""
+
+    kind: wording.Kind
+    post: Posterior
+    make: Callable[[float], Violation]
+    level: float
+    sign: int
+    table: pd.DataFrame
+
+    @staticmethod
+    def of(
+        kind: wording.Kind,
+        post: Posterior,
+        make: Callable[[float], Violation],
+        scales: Sequence[float],
+        level: float,
+        n_jobs: int | None,
+        progressbar: bool,
+    ) -> "_Curve":
+        check_level(level)
+        grid = sorted({0.0, *(float(make(scale).scale) for scale in np.ravel(scales).tolist())})
+        if len(grid) < 2:
+            raise PanelError("scales needs a value above zero.")
+        makers = [partial(with_violation, post, make(scale)) for scale in grid]
+        table = sweep(makers, kind.title, level, n_jobs, progressbar)
+        if table["att"].count() < 2:
+            raise PanelError(
+                f"No refit under {kind.title.lower()} succeeded. {table['error'].iloc[-1]}"
+            )
+        table = table.drop(columns=["gmm_att", "gmm_lower", "gmm_upper"])
+        table.insert(0, "scale", grid)
+        lower, upper = post.interval(level)
+        return _Curve(kind, post, make, level, int(lower > 0) - int(upper < 0), table)
+
+    def size(self, perturbation: Perturbation, slope: float) -> Tipping:
+        if not self.sign:
+            return Tipping(0.0)
+        return tipping_size(self.post, perturbation, slope, self.sign, self.level)
+
+    def prior_scale(self) -> Tipping:
+        """Solve for the prior's standard deviation at which the interval first includes zero."""
+        if not self.sign:
+            return Tipping(0.0)
+        fitted = self.table.dropna(subset="att")
+        margins = fitted["lower"] if self.sign > 0 else -fitted["upper"]
+        points = list(zip(fitted["scale"], margins, strict=True))
+        if (margins > 0).all():
+            return Tipping(points[-1][0], reached=False)
+        k = int(np.argmax(margins <= 0))
+        above, below = points[k - 1 : k + 1]
+
+        def margin_at(scale: float) -> float:
+            return margin(with_violation(self.post, self.make(scale)), self.sign, self.level)
+
+        guess = interpolated_zero(above, below)
+        return first_zero(margin_at, above, guess, most_refits(self.post), below)
+
+    def result(
+        self, size: Tipping | None, biases: Array, reason: wording.Reasoner
+    ) -> ViolationCurve:
+        """Without a `size` from refits, the worst case stands for it, up to a correlation of 1."""
+        table, (lower, upper) = self.table.copy(), self.post.interval(self.level)
+        worst_bias, gap = float(np.abs(biases).sum()), max(lower, -upper, 0.0)
+        table.insert(4, "worst_lower", lower - worst_bias * table["scale"])
+        table.insert(5, "worst_upper", upper + worst_bias * table["scale"])
+        worst = gap / worst_bias if worst_bias else math.inf if gap else 0.0
+        size, scale = size or Tipping(min(worst, 1.0), worst <= 1), self.prior_scale()
+        finding = wording.finding(self.kind, size, scale, worst, self.level)
+        judged = (
+            reason(size, gap / abs(centre_of(self.post)) < wording.NARROW)
+            if gap
+            else wording.UNCLEAR
         )
-    margins = (fitted["lower"] if low > 0 else -fitted["upper"]).to_numpy()
-    cheap = target.exact_obstacle is None
-    tipping = _first_zero(fitted["scale"].to_numpy(), margins, margin if cheap else None)
-    worst_tipping = max(margins[0], 0) / worst if worst else (math.inf if margins[0] > 0 else 0.0)
-    words = _words(kind, tipping, worst_tipping, fitted["scale"].max(), level)
-    return ViolationCurve(kind.title, table, *words, tipping, float(worst_tipping), kind.meaning)
-
-
-def _words(
-    kind: _Kind, tipping: float, worst: float, largest: float, level: float
-) -> tuple[str, Status, str]:
-    """Return the finding, the outcome and the reason."""
-    interval = f"The {level_text(level)} interval"
-    if tipping == 0:
-        finding = f"{interval} includes zero even with no {kind.title.lower()}."
-        return finding, "info", "There is no clear effect to overturn."
-    scale = min(tipping, largest, kind.most)
-    reach = "first includes zero at" if tipping == scale else "excludes zero up to"
-    at_worst = (
-        f"reaches zero at {significant(worst)}" if worst < kind.most else "never reaches zero"
-    )
-    finding = (
-        f"{interval} {reach} a scale of {significant(scale)}, read as {kind.meaning}; in the worst "
-        f"case it {at_worst}."
-    )
-    degree = "a slight" if scale < kind.slight else "a strong" if scale > 0.5 else "a moderate"
-    supposed = kind.plainly.format(degree=degree, share=percent(scale))
-    if tipping == scale < kind.slight:
-        return finding, "caution", f"The effect would no longer be clear with {supposed}."
-    if tipping == scale:
-        return finding, "pass", f"To make the effect unclear would take {supposed}."
-    return finding, "pass", f"The effect stays clear even with {supposed}."
-
-
-def _first_zero(scales: Array, margins: Array, margin: Callable[[float], float] | None) -> float:
-    """Find the crossing by refitting where that is cheap, and otherwise by interpolation."""
-    if (margins > 0).all():
-        return math.inf
-    k = int(np.argmax(margins <= 0))
-    if k == 0:
-        return 0.0
-    if margin is None:
-        return float(np.interp(0, margins[[k, k - 1]], scales[[k, k - 1]]))
-    return float(brentq(margin, scales[k - 1], scales[k], xtol=1e-4 * scales[k], rtol=1e-3))
-
-
-def _under(post: Posterior, violation: Violation) -> Posterior:
-    if not violation.scale:
-        return post
-    priors = settings_of(post).priors
-    return refit(post, priors=replace(priors, violation=(*priors.violations, violation)))
+        return ViolationCurve(
+            self.kind.title,
+            table,
+            finding,
+            *judged,
+            scale.point,
+            worst,
+            size.point,
+            self.kind.meaning,
+        )

@@ -21,6 +21,7 @@ from freq_psc._panel.panel import Panel
 from freq_psc._panel.periods import started_earlier
 from freq_psc._panel.state import proxy_cells
 from freq_psc._placebo.donor_pool import DonorPool
+from freq_psc._placebo.limits import MOST_COSTLY_PLACEBOS
 from freq_psc._placebo.placebo_errors import PlaceboErrors
 from freq_psc._placebo_tests.placebo_result import Placebos
 from freq_psc._results.gmm_result import GMMResult, estimate_of
@@ -28,9 +29,7 @@ from freq_psc._roles.arguments import Donors, Period
 from freq_psc._roles.labels import as_labels, find_labels, plain
 from freq_psc._time.timeline import locate, period_text
 
-# Caps on the number of refits. Forty placebos give a p-value as small as 0.025.
-MAX_DEFAULT_STARTS = 10
-MAX_DEFAULT_UNITS = 40  # with donors="all", or for a group
+MAX_DEFAULT_STARTS = 10  # more would overlap almost wholly
 Refit = Callable[[Panel, ModelOptions], Fit]  # given a panel, and the options that must change
 
 
@@ -71,7 +70,7 @@ class PlaceboCases:
             if not places or max(places) >= len(pre):
                 raise PanelError(f"Give placebo starts no later than {period_text(pre[-1])}.")
         makers = {plain(pre[i]): partial(started_earlier, panel, i, panel.n_post) for i in places}
-        law = PlaceboErrors.of([], panel.n_post, 1.0).att_law(fitted.forecast_sd)
+        law = PlaceboErrors.prior_law()
         tail = 2 * law.probabilities @ ndtr(-abs(fitted.att) / fitted.forecast_sd / law.factors)
         return PlaceboCases(
             "time", dict(makers), fitted.options, starts is not None, least_p_value=float(tail)
@@ -256,7 +255,7 @@ def _groups(
     if size == 1 and not panel.cross_fitted:
         return [[unit] for unit in controls]
     pool = DonorPool.of(panel)
-    if not len(chosen := pool.groups(MAX_DEFAULT_UNITS)):
+    if not len(chosen := pool.groups(MOST_COSTLY_PLACEBOS)):
         raise PanelError(
             f"Placebos for a group of {size} need {2 * size} controls that go on after the start, "
             f"and there are {len(pool.units)}."
@@ -298,7 +297,7 @@ def _row(result: Fit, level: float) -> dict[str, float]:
         "lower": low,
         "upper": high,
         "covers_zero": bool(low <= 0 <= high),
-        "ratio": abs(result.att) / noise if noise else np.inf,
+        "ratio": abs(low + high) / 2 / noise if noise else np.inf,  # the midpoint needs no seed
     }
 
 

@@ -35,6 +35,7 @@ _SIMULATIONS = 24  # leaves a Monte Carlo error of a few points of power
 _SHRINKAGE = 0.5  # of the log of the earlier placebos' error scale, toward the model's own
 _SCALE_LOG_SD = 0.2  # of the scale that the later placebos will show, around the shrunk one
 _HELD_OUT = 5  # at most one pre period in so many: a shorter fit understates autocorrelation
+_GROWTH_LOG_SD = 0.3  # more log sd for each unit of `_log_growth`; see `benchmarks/geo.py power`
 # Grids, in the error's standard deviations.
 _MISFIT_SIZES = np.array([0, 1, 2, 4, 8, 24.0])  # for an effect that the trend cannot follow
 _SEARCHED_SIZES = np.r_[0, np.geomspace(0.1, 1e4, 60)]
@@ -89,7 +90,7 @@ class PowerSimulation:
         """
         planned, earlier = _planned(fitted, len(path)), _earlier(fitted, len(path))
         sd = planned.forecast_sd
-        law = prior_law = PlaceboErrors.of([], len(path), 1.0).att_law(sd)
+        law = prior_law = PlaceboErrors.prior_law()
         if earlier is not None:
             law = earlier.placebos.att_law(earlier.forecast_sd)
             if planned.sandwich:
@@ -99,7 +100,9 @@ class PowerSimulation:
         if half_width is None or not planned.sandwich:
             half = sd * (law if half_width is None else prior_law).half_width(level)
             quantiles = ndtri((np.arange(_SIMULATIONS)[:, None] + 0.5) / _SIMULATIONS)
-            scales = np.exp(quantiles * (_SCALE_LOG_SD if planned.sandwich else 0))
+            log_growth = _log_growth(fitted, earlier, len(path))
+            log_sd = _SCALE_LOG_SD + _GROWTH_LOG_SD * log_growth
+            scales = np.exp(log_growth + quantiles * log_sd)
             return PowerSimulation(sd, law, np.zeros(1), half * scales, scales)
         misfit = partial_out(path, planned.data.effects[planned.panel.n_pre :])
         sizes = sd * (_MISFIT_SIZES if np.abs(misfit).max() > 1e-8 else _MISFIT_SIZES[:1])
@@ -134,6 +137,21 @@ class PowerSimulation:
 def _normal_scale(law: ScaleMixture) -> float:
     """Return the factor of the normal law that has the same quartiles."""
     return law.half_width(0.5) / float(ndtri(0.75))
+
+
+def _log_growth(fitted: Estimate, earlier: Estimate | None, n_post: int) -> float:
+    """Return the log of the factor by which errors grow beyond the horizon that was tested.
+
+    Series that trend drift apart in proportion to the horizon, and white noise does not. The
+    controls' median lag-one autocorrelation places a panel between the two.
+    """
+    if earlier is None:
+        return 0.0
+    before = fitted.panel.W[: fitted.panel.n_pre]
+    centred = before - np.nanmean(before, axis=0)
+    squares = np.maximum(np.nansum(centred**2, axis=0), np.finfo(float).tiny)
+    persistence = float(np.median(np.nansum(centred[1:] * centred[:-1], axis=0) / squares))
+    return max(persistence, 0.0) * float(np.log(n_post / earlier.panel.n_post))
 
 
 def _planned(fitted: Estimate, n_post: int) -> Estimate:

@@ -72,6 +72,7 @@ def _panels(fitted: Estimate, kind: str) -> Iterator[tuple[str, Changes]]:
     if kind == "window":
         for first in sorted({panel.n_pre // share for share in (6, 3, 2)} - {0}):
             yield f"from {period_text(panel.time[first])}", {"begin": panel.time[first]}
+        yield from _without_last_periods(panel)
     elif panel.cross_fitted and kind == "donors":
         parts = np.abs(fitted.theta[: len(panel.donors)]) * np.abs(panel.W).mean(axis=0)
         for j in np.argsort(-parts, kind="stable")[:_MOST_LEFT_OUT]:
@@ -80,6 +81,17 @@ def _panels(fitted: Estimate, kind: str) -> Iterator[tuple[str, Changes]]:
         yield "automatic donors", {"donors": "auto"}
     elif not panel.cross_fitted and (kind == "donors" or _uses_proxies(fitted)):
         yield from _role_changes(panel, kind)
+
+
+def _without_last_periods(panel: Panel) -> Iterator[tuple[str, Changes]]:
+    """Leave out what a dip before the start, or an early response, would have touched."""
+    n_pre, steps = panel.n_pre, panel.steps
+    for count in sorted({1, 3, n_pre // 6, n_pre // 3}):
+        if 0 < count <= n_pre // 3:
+            periods = "pre period" if count == 1 else f"{count} pre periods"
+            # `anticipation` counts steps back from the start, those left out already included.
+            back = steps[n_pre] - panel._roles.washout - steps[n_pre - count]
+            yield f"without the last {periods}", {"anticipation": int(back)}
 
 
 def _uses_proxies(fitted: Estimate) -> bool:

@@ -45,7 +45,7 @@ def gaussian_case():
     sizes = own_noise(gmm.panel, [0, 1, 2, 3]) * np.sqrt(np.mean(gmm.residuals.iloc[:200] ** 2))
     return post, {
         ProxyViolation: response * sizes,
-        Spillover: gmm.weights.to_numpy() * gmm.att,
+        Spillover: np.array([gmm.weights.sum() * gmm.att]),
         Drift: np.array([np.mean(gmm.counterfactual.iloc[200:] * np.arange(1, 51) / 50)]),
     }
 

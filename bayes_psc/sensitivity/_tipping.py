@@ -1,0 +1,107 @@
+"""How large a violation brings the interval to zero, solved for by refitting."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from bayes_psc._fitting.posterior import Posterior
+from bayes_psc._priors.violations import Violation
+from bayes_psc.sensitivity._analysis import refit, settings_of, target_of
+from freq_psc._common.parallel import attempt
+from freq_psc._sensitivity.perturbation import Perturbation
+
+# Sizes print to two digits. NUTS refits are slow, and their intervals' own error is a few percent.
+_TOLERANCE = 0.002
+_MOST_EXACT_REFITS, _MOST_NUTS_REFITS = 12, 2
+_MOST_GROWTH = 3.0  # of the size, in one step of the search
+
+
+@dataclass(frozen=True)
+class Tipping:
+    """The `size` at which the interval reaches zero or, if not `reached`, the largest one tried."""
+
+    size: float
+    reached: bool = True
+
+    @property
+    def point(self) -> float:
+        return self.size if self.reached else math.inf
+
+
+def margin(post: Posterior, sign: float, level: float) -> float:
+    """Return how far the interval stays from zero on the side of `sign`. Negative if it crosses."""
+    lower, upper = post.interval(level)
+    return lower if sign > 0 else -upper
+
+
+def with_violation(post: Posterior, violation: Violation) -> Posterior:
+    """Refit with one more prior on a violation."""
+    if not violation.scale:
+        return post
+    priors = settings_of(post).priors
+    return refit(post, priors=replace(priors, violation=(*priors.violations, violation)))
+
+
+def tipping_size(
+    post: Posterior, perturbation: Perturbation, slope: float, sign: float, level: float
+) -> Tipping:
+    """Put a violation into the data, against the effect, and find the size that tips the interval.
+
+    `slope` is the estimate's first-order change for a size of one. It gives the first guess, and
+    the answer where the changed data cannot be fitted, as when a count falls below zero. Refits
+    add what it leaves out: the priors, and the interval's own change of width.
+    """
+    start = margin(post, sign, level)
+    if not slope:
+        return Tipping(1.0, reached=False)
+    direction = -math.copysign(1, sign * slope)
+
+    def margin_at(size: float) -> float:
+        return margin(refit(post, perturbation.apply(direction * size)), sign, level)
+
+    guess = start / abs(slope)
+    solved = attempt(lambda: first_zero(margin_at, (0.0, start), guess, most_refits(post)))
+    return solved.value or Tipping(guess)
+
+
+def most_refits(post: Posterior) -> int:
+    return _MOST_NUTS_REFITS if target_of(post).exact_obstacle else _MOST_EXACT_REFITS
+
+
+def first_zero(
+    function: Callable[[float], float],
+    above: tuple[float, float],
+    guess: float,
+    most_calls: int,
+    below: tuple[float, float] | None = None,
+) -> Tipping:
+    """Find where a falling function crosses zero, in few calls and with no bracket needed.
+
+    It takes secant steps until the zero is bracketed, and then the Illinois variant of regula
+    falsi (Dowell and Jarratt 1971). `above` and `below` are points (x, f(x)) on either side.
+    """
+    x, start, last_side = guess, above[1], 0
+    for _ in range(most_calls):
+        value = function(x)
+        if abs(value) <= _TOLERANCE * start:
+            return Tipping(x)
+        side = 1 if value > 0 else -1
+        if below is None and side > 0:
+            fall = (above[1] - value) / (x - above[0])
+            step = value / fall if fall > 0 else math.inf
+            above, x = (x, value), min(x + step, _MOST_GROWTH * x)
+            continue
+        if side < 0 or below is None:
+            below, above = (x, value), (above[0], above[1] / (2 if side == last_side else 1))
+        else:
+            above, below = (x, value), (below[0], below[1] / (2 if side == last_side else 1))
+        x, last_side = interpolated_zero(above, below), side
+        if below[0] - above[0] <= _TOLERANCE * x:
+            break
+    if below is None and x >= _MOST_GROWTH * above[0]:
+        return Tipping(above[0], reached=False)
+    return Tipping(x)
+
+
+def interpolated_zero(above: tuple[float, float], below: tuple[float, float]) -> float:
+    return above[0] + (below[0] - above[0]) * above[1] / (above[1] - below[1])
