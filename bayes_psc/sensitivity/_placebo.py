@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from functools import partial
 
 from bayes_psc._fitting.posterior import Posterior, check_posterior
-from bayes_psc.sensitivity._analysis import fitted_of, refit
+from bayes_psc._priors.families import Priors
+from bayes_psc.sensitivity._analysis import fitted_of, refit, settings_of
 from freq_psc import Panel
+from freq_psc._common.errors import collect_warnings
 from freq_psc._common.types import Label
 from freq_psc._placebo_tests.refits import PlaceboCases
 from freq_psc.seam import ModelOptions, Period, Placebos
@@ -21,7 +23,8 @@ def placebo_in_time(
 ) -> Placebos:
     """Refit with earlier starts, on the pre periods alone, as `freq_psc.placebo_in_time` does.
 
-    Terms that `extend` added are about the real effect, so the placebos leave them out.
+    A prior on the effect, and any terms that `extend` added, are about the real effect. So the
+    placebos leave them out, and so does the real fit that is ranked among them.
 
     Parameters
     ----------
@@ -54,7 +57,8 @@ def placebo_in_time(
     """
     check_posterior(post)
     cases = PlaceboCases.in_time(fitted_of(post), starts)
-    return cases.run(post, partial(_placebo_fit, post), level, n_jobs, progressbar)
+    priors = settings_of(post).priors.without_effect()
+    return cases.run(_actual(post), partial(_placebo_fit, post, priors), level, n_jobs, progressbar)
 
 
 def placebo_in_space(
@@ -68,7 +72,9 @@ def placebo_in_space(
     """Fit each control unit as if it were treated, as `freq_psc.placebo_in_space` does.
 
     Under ``noise="controls"`` the interval is learned from such placebos, so that most of them
-    cover zero by construction. Terms that `extend` added are left out.
+    cover zero by construction. As in `placebo_in_time`, priors on the effect and added terms are
+    left out. The placebos also leave out a prior that names donors, which is about the real
+    treated unit.
 
     Parameters
     ----------
@@ -102,8 +108,18 @@ def placebo_in_space(
     """
     check_posterior(post)
     cases = PlaceboCases.in_space(fitted_of(post), units, learned=post.noise == "controls")
-    return cases.run(post, partial(_placebo_fit, post), level, n_jobs, progressbar)
+    priors = settings_of(post).priors.without_effect().without_donor_names()
+    return cases.run(_actual(post), partial(_placebo_fit, post, priors), level, n_jobs, progressbar)
 
 
-def _placebo_fit(post: Posterior, panel: Panel, options: ModelOptions) -> Posterior:
-    return refit(post, panel, extend=None, **options)
+def _actual(post: Posterior) -> Posterior:
+    """Return the real fit with no belief about the effect, which would decide its rank."""
+    settings = settings_of(post)
+    if not settings.priors.on_effect and settings.extend is None:
+        return post
+    with collect_warnings():
+        return refit(post, priors=settings.priors.without_effect(), extend=None)
+
+
+def _placebo_fit(post: Posterior, priors: Priors, panel: Panel, options: ModelOptions) -> Posterior:
+    return refit(post, panel, priors=priors, extend=None, **options)

@@ -20,7 +20,7 @@ from freq_psc._panel.panel import Panel
 from freq_psc._panel.state import proxy_cells
 from freq_psc._placebo_tests.refits import options_for
 from freq_psc._roles.arguments import Changes
-from freq_psc._roles.roles import as_labels
+from freq_psc._roles.labels import as_labels, plain
 from freq_psc._time.timeline import period_text
 
 # Caps on the number of refits. Controls beyond them matter little to the estimate.
@@ -85,13 +85,12 @@ def _panels(fitted: Estimate, kind: str) -> Iterator[tuple[str, Changes]]:
 
 def _without_last_periods(panel: Panel) -> Iterator[tuple[str, Changes]]:
     """Leave out what a dip before the start, or an early response, would have touched."""
-    n_pre, steps = panel.n_pre, panel.steps
+    n_pre = panel.n_pre
     for count in sorted({1, 3, n_pre // 6, n_pre // 3}):
         if 0 < count <= n_pre // 3:
             periods = "pre period" if count == 1 else f"{count} pre periods"
-            # `anticipation` counts steps back from the start, those left out already included.
-            back = steps[n_pre] - panel._roles.washout - steps[n_pre - count]
-            yield f"without the last {periods}", {"anticipation": int(back)}
+            last = (plain(panel.time[n_pre - count]), plain(panel.time[n_pre - 1]))
+            yield f"without the last {periods}", {"skip": [*panel._roles.skip, last]}
 
 
 def _uses_proxies(fitted: Estimate) -> bool:

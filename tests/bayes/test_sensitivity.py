@@ -225,6 +225,23 @@ def test_placebos_leave_out_added_terms(post, placebo):
     assert found.table.equals(placebo(post, progressbar=False).table)
 
 
+@pytest.mark.parametrize("placebo", [sensitivity.placebo_in_time, sensitivity.placebo_in_space])
+@pytest.mark.parametrize("name", ["att", "trend"])
+def test_placebos_leave_out_a_prior_on_the_effect(panel, placebo, name):
+    cases = [50] if placebo is sensitivity.placebo_in_time else ["z1"]
+    plain, believed = (
+        placebo(exact(panel, trend="constant", priors=priors), cases, progressbar=False)
+        for priors in (None, Priors(**{name: Normal(2, 0.05)}))
+    )
+    assert believed.table.equals(plain.table)
+    assert believed.actual["ratio"] == pytest.approx(plain.actual["ratio"])
+
+
+def test_placebos_in_space_leave_out_a_prior_that_names_donors(panel):
+    post = exact(panel, priors=Priors(Normal({"w1": 0.6}, 0.1)))
+    assert sensitivity.placebo_in_space(post, ["w1", "z1"], progressbar=False).n_fitted == 2
+
+
 @pytest.mark.parametrize(
     "effect", [[100, 200, 300, 400], 1000 * np.eye(10)[4]], ids=["four periods", "spike"]
 )
