@@ -98,6 +98,10 @@ class Diagnostics(Tabular):
         """What each flag of severity "warning" means, and what to do."""
         return tuple(flag.message for flag in self.flags if flag.severity == "warning")
 
+    def with_check(self, check: Check) -> "Diagnostics":
+        """Add a check that the estimate alone cannot make."""
+        return replace(self, _checks=(*self._checks, check))
+
     def without(self, *codes: str) -> "Diagnostics":
         """Lower the flags with these `codes`, for a model that allows for what they found."""
         checks = [replace(c, flagged=False) if c.flag.code in codes else c for c in self._checks]

@@ -42,7 +42,10 @@ class PlaceboErrors:
     own_size : float
         Each one's `typical_change`, and the treated unit's.
     ess_share : float
-        The errors' effective sample size over their number: below one for overlapping groups.
+        The errors' effective sample size over their number: below one for overlapping groups and
+        for near-copies.
+    members : tuple of tuples of labels
+        The controls in each placebo, in the order of the treated group's weights.
     """
 
     units: tuple[Label, ...]
@@ -53,6 +56,7 @@ class PlaceboErrors:
     sizes: Array
     own_size: float
     ess_share: float = 1.0
+    members: tuple[tuple[Label, ...], ...] = ()
 
     @staticmethod
     def of(rows: Sequence[Row], n_post: int, own_size: float) -> "PlaceboErrors":
