@@ -22,7 +22,7 @@ class Site:
     rng: np.random.Generator
 
     def change(self, unit: str) -> float:
-        return float(self.table[unit].iloc[: self.n_pre].diff().abs().mean())
+        return float(np.abs(np.diff(self.table[unit].to_numpy()[: self.n_pre])).mean())
 
     def rows(self, when: str) -> slice:
         n_pre, total = self.n_pre, len(self.table)
@@ -65,10 +65,11 @@ def near_copies(site: Site, noise: float, inside: bool = False, chains: int = 6)
     """
     others = site.rng.permutation(site.table.columns.drop(site.treated))[:chains]
 
-    def branch(unit: str) -> pd.Series:
+    def branch(unit: str) -> np.ndarray:
         draws = site.rng.standard_normal(len(site.table))
-        values = site.table[unit] + noise * site.change(unit) * draws
-        return values.abs() if site.table[unit].min() >= 0 else values
+        series = site.table[unit].to_numpy()
+        values = series + noise * site.change(unit) * draws
+        return np.abs(values) if series.min() >= 0 else values
 
     columns = {f"{unit} #{k}": branch(unit) for unit in others for k in range(4)}
     if inside:

@@ -12,6 +12,7 @@ from freq_psc._panel.donor_choice import choose_donors
 from freq_psc._panel.panel import Panel
 from freq_psc._placebo.law import typical_change
 from freq_psc._placebo.limits import FEWEST_CONTROLS, MOST_PLACEBOS
+from freq_psc._placebo.near_copies import near_copies
 from freq_psc._tables.screening import NEARLY_CONSTANT, copies
 
 _ROUNDING = 1e-13  # of a series' size: a few hundred times the precision of a double
@@ -97,40 +98,60 @@ class DonorPool:
         return np.arange(len(self.units))[:most, None], self.values[:, :most] * self.weights.sum()
 
     def barred(self, groups: IntArray) -> BoolArray:
-        """Tell which controls may not serve in each group's fit, shape (groups, units)."""
-        barred = np.zeros((len(groups), len(self.units)), dtype=bool)
-        np.put_along_axis(barred, groups, True, axis=1)
-        return barred
+        """Tell which controls may not serve in each group's fit, shape (groups, units).
+
+        Those are its members and, if that leaves two controls, their `near_copies`.
+        """
+        members = np.zeros((len(groups), len(self.units)), dtype=bool)
+        np.put_along_axis(members, groups, True, axis=1)
+        barred = members | self._near_copies(groups).any(axis=1)
+        return np.where(np.sum(~barred, axis=1, keepdims=True) >= 2, barred, members)
+
+    def _near_copies(self, groups: IntArray) -> BoolArray:
+        """Return each member's near-copies, shape (groups, members, units)."""
+        chosen, places = np.unique(groups, return_inverse=True)
+        treated = self.panel.y[: self.panel.n_pre]
+        return near_copies(self.values, chosen, treated)[places.reshape(groups.shape)]
 
     def ess_share(self, groups: IntArray) -> float:
         """Return the effective sample size of these groups' errors, as a share of their number.
 
-        Groups that share members err alike. With a member's noise in proportion to its changes,
-        two errors have a correlation r, and their squares, which show the scale, r squared.
+        Groups that share members err alike, and so do near-copies that are kept from fitting each
+        other. With a member's noise in proportion to its changes, two errors have a correlation r,
+        and their squares, which show the scale, r squared.
         """
-        if len(groups) < 2 or groups.shape[1] == 1:
+        if len(groups) < 2:
             return 1.0
+        clusters = self._near_copies(groups)
+        if groups.shape[1] == 1 and not clusters.any():
+            return 1.0
+        np.put_along_axis(clusters, groups[..., None], True, axis=2)
         noise = typical_change(self.values[: self.panel.n_pre])
         loadings = np.zeros((len(groups), len(self.units)))
-        np.put_along_axis(loadings, groups, noise[groups] * self.weights, axis=1)
+        rows = np.arange(len(groups))[:, None]
+        np.add.at(loadings, (rows, clusters.argmax(axis=2)), noise[groups] * self.weights)
         loadings /= np.maximum(
             np.linalg.norm(loadings, axis=1, keepdims=True), np.finfo(float).tiny
         )
         return len(groups) / max(float(np.sum((loadings @ loadings.T) ** 2)), len(groups))
 
+    def members(self, group: IntArray) -> tuple[Label, ...]:
+        return tuple(self.units[j] for j in group)
+
     def label(self, group: IntArray) -> Label:
-        members = [self.units[j] for j in group]
+        members = self.members(group)
         return members[0] if len(members) == 1 else " + ".join(map(str, members))
 
-    def placebo_panel(self, group: IntArray) -> Panel:
+    def placebo_panel(self, group: IntArray, barred: BoolArray | None = None) -> Panel:
         """Return the panel that treats these controls, over the real panel's periods.
 
         They choose donors as ``donors="auto"`` does, and the other controls are proxies. Where
-        the real panel has no proxies, every other control is a donor.
+        the real panel has no proxies, every other control is a donor. `barred` is the group's row
+        of that method's result; by default its members alone are left out.
         """
-        panel, members = self.panel, tuple(self.units[j] for j in group)
+        panel, members = self.panel, self.members(group)
         y = self.series(group)
-        rest = np.delete(np.arange(len(self.units)), group)
+        rest = np.delete(np.arange(len(self.units)), group if barred is None else barred)
         others = [j for j in self.other_proxies if panel._proxy_cells[j][0] not in members]
         donors, proxies = rest, rest[:0]
         if panel.proxies:

@@ -37,18 +37,19 @@ def own_size(panel: Panel) -> float:
 def placebo_errors(panel: Panel, fit: Callable[[Panel], PlaceboFit]) -> PlaceboErrors:
     """Fit each placebo unit or group. Those that cannot be fitted are left out."""
     pool, rows = DonorPool.of(panel).distinct(), []
-    groups = pool.groups()
+    groups, members = pool.groups(), []
+    barred = pool.barred(groups)
     with collect_warnings(), np.errstate(all="ignore"):
-        for group in progress(groups, "Fitting the controls"):
+        for k in progress(range(len(groups)), "Fitting the controls"):
             try:
-                row = PlaceboError(*fit(pool.placebo_panel(group)).as_placebo())
+                row = PlaceboError(*fit(pool.placebo_panel(groups[k], barred[k])).as_placebo())
             except (PanelError, np.linalg.LinAlgError):
                 continue
             if np.isfinite(row.att) and 0 < row.att_sd < np.inf:
                 rows.append(row)
-    return replace(
-        PlaceboErrors.of(rows, panel.n_post, own_size(panel)), ess_share=pool.ess_share(groups)
-    )
+                members.append(pool.members(groups[k]))
+    errors = PlaceboErrors.of(rows, panel.n_post, own_size(panel))
+    return replace(errors, ess_share=pool.ess_share(groups), members=tuple(members))
 
 
 @contextmanager
@@ -98,7 +99,9 @@ def _key(panel: Panel, options: Options) -> Hashable:
         else _ByIdentity(value)
         for value in vars(options).values()
     )
-    return data, pool.units, panel.n_pre, bool(panel.proxies), settings
+    distinct = pool.distinct()
+    barred = fingerprint(distinct.barred(distinct.groups()))
+    return data, barred, pool.units, panel.n_pre, bool(panel.proxies), settings
 
 
 class _ByIdentity:
