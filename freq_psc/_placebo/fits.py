@@ -15,6 +15,7 @@ from freq_psc._common.progress import progress
 from freq_psc._model.options import Options
 from freq_psc._panel.panel import Panel
 from freq_psc._placebo.donor_pool import DonorPool
+from freq_psc._placebo.group_placebos import matched_to_group, with_room_for_groups
 from freq_psc._placebo.law import typical_change
 from freq_psc._placebo.placebo_errors import PlaceboError, PlaceboErrors, Row
 
@@ -36,7 +37,7 @@ def own_size(panel: Panel) -> float:
 
 def placebo_errors(panel: Panel, fit: Callable[[Panel], PlaceboFit]) -> PlaceboErrors:
     """Fit each placebo unit or group. Those that cannot be fitted are left out."""
-    pool, rows = DonorPool.of(panel).distinct(), []
+    pool, rows = with_room_for_groups(DonorPool.of(panel).distinct()), []
     groups, members = pool.groups(), []
     barred = pool.barred(groups)
     with collect_warnings(), np.errstate(all="ignore"):
@@ -49,7 +50,8 @@ def placebo_errors(panel: Panel, fit: Callable[[Panel], PlaceboFit]) -> PlaceboE
                 rows.append(row)
                 members.append(pool.members(groups[k]))
     errors = PlaceboErrors.of(rows, panel.n_post, own_size(panel))
-    return replace(errors, ess_share=pool.ess_share(groups), members=tuple(members))
+    errors = replace(errors, ess_share=pool.ess_share(groups), members=tuple(members))
+    return matched_to_group(errors, pool)
 
 
 @contextmanager
@@ -99,7 +101,7 @@ def _key(panel: Panel, options: Options) -> Hashable:
         else _ByIdentity(value)
         for value in vars(options).values()
     )
-    distinct = pool.distinct()
+    distinct = with_room_for_groups(pool.distinct())
     barred = fingerprint(distinct.barred(distinct.groups()))
     return data, barred, pool.units, panel.n_pre, bool(panel.proxies), settings
 

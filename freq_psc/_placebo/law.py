@@ -17,6 +17,7 @@ such a mixture.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -41,6 +42,16 @@ _LOG_MIXERS = _STEP * np.arange(-15, 41)  # t = exp(mixer) * normal; under 0.1% 
 # The mixture's components are the factor's quantiles at these normal scores. Ending at the 99.8th
 # percentile gives the law a finite variance.
 _PROBITS = np.linspace(-2.875, 2.875, 24)
+
+
+class LawPrior(NamedTuple):
+    """What differs for a sum of several units' errors: the median of c, and a multiplier of nu."""
+
+    scale_median: float = _SCALE_MEDIAN
+    degrees_factor: float = 1.0
+
+
+ONE_UNIT = LawPrior()
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +94,7 @@ def predictive_law(
     treated_sd: float,
     treated_size: float,
     ess_share: float = 1.0,
+    prior: LawPrior = ONE_UNIT,
 ) -> ScaleMixture:
     """Return the posterior predictive law of the treated unit's error.
 
@@ -96,6 +108,7 @@ def predictive_law(
         The same for the treated unit.
     ess_share : float
         The errors' effective sample size over their number.
+    prior : LawPrior
     """
     usable = np.isfinite(errors + sds + sizes) & (sds > _EXACT * sizes) & (sizes > 0)
     errors, sds, sizes = errors[usable], sds[usable], sizes[usable]
@@ -107,10 +120,11 @@ def predictive_law(
         log_ratio = np.clip(np.log(treated_sd / treated_size), min(log_ratios), max(log_ratios))
         treated_shifts = (1 - _POWERS) * (median - log_ratio) * _similarity(treated_size, sizes)
     shifts = (1 - _POWERS[:, None]) * (median - log_ratios)
-    posterior = _posterior(errors / sds, shifts, ess_share)
+    nu = prior.degrees_factor * _DEGREES
+    posterior = _posterior(errors / sds, shifts, ess_share, nu, prior.scale_median)
 
     # The log factor is the sum of a power's shift, a log scale and a log mixer.
-    mixers = _mixer_probabilities()
+    mixers = _mixer_probabilities(nu)
     knots = _LOG_SCALES[0] + _LOG_MIXERS[0] + _STEP * np.arange(len(_LOG_SCALES) + len(_LOG_MIXERS))
     edges = knots - _STEP / 2
     points = np.sort(np.add.outer(treated_shifts, edges), axis=None)
@@ -128,21 +142,21 @@ def _similarity(treated_size: float, sizes: Array) -> float:
     return float(np.exp(-(distance**4)))
 
 
-def _posterior(ratios: Array, shifts: Array, ess_share: float) -> Array:
+def _posterior(ratios: Array, shifts: Array, ess_share: float, nu: Array, median: float) -> Array:
     """Return probabilities of shape (powers, degrees, scales), given errors over model sds."""
     squares = (ratios * np.exp(-shifts))[:, None, None] ** 2 * np.exp(-2 * _LOG_SCALES)[:, None]
-    degrees = _DEGREES[:, None]
+    degrees = nu[:, None]
     constant = gammaln((degrees + 1) / 2) - gammaln(degrees / 2) - np.log(degrees) / 2
     likelihood = (
         len(ratios) * (constant - _LOG_SCALES)
         - shifts.sum(axis=1)[:, None, None]
         - (degrees + 1) / 2 * np.log1p(squares / degrees[..., None]).sum(axis=-1)
     )
-    distance = (_LOG_SCALES - np.log(_SCALE_MEDIAN)) / _SCALE_LOG_SD
+    distance = (_LOG_SCALES - np.log(median)) / _SCALE_LOG_SD
     prior = -(_SCALE_DEGREES + 1) / 2 * np.log1p(distance**2 / _SCALE_DEGREES)
     return softmax(ess_share * likelihood + prior)
 
 
-def _mixer_probabilities() -> Array:
+def _mixer_probabilities(nu: Array) -> Array:
     """Return the law of log sqrt(degrees / chi-square), of shape (degrees, mixers)."""
-    return softmax(-_DEGREES[:, None] * (_LOG_MIXERS + np.exp(-2 * _LOG_MIXERS) / 2), axis=1)
+    return softmax(-nu[:, None] * (_LOG_MIXERS + np.exp(-2 * _LOG_MIXERS) / 2), axis=1)

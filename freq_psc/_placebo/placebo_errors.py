@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from freq_psc._common.types import Array, Label
-from freq_psc._placebo.law import ScaleMixture, predictive_law
+from freq_psc._placebo.law import ONE_UNIT, LawPrior, ScaleMixture, predictive_law
 
 # Horizons that get a law of their own; those between are interpolated. A bound on cost: the laws
 # of neighbouring horizons differ little.
@@ -46,6 +46,7 @@ class PlaceboErrors:
         for near-copies.
     members : tuple of tuples of labels
         The controls in each placebo, in the order of the treated group's weights.
+    prior : LawPrior
     """
 
     units: tuple[Label, ...]
@@ -57,6 +58,7 @@ class PlaceboErrors:
     own_size: float
     ess_share: float = 1.0
     members: tuple[tuple[Label, ...], ...] = ()
+    prior: LawPrior = ONE_UNIT
 
     @staticmethod
     def of(rows: Sequence[Row], n_post: int, own_size: float) -> "PlaceboErrors":
@@ -88,4 +90,6 @@ class PlaceboErrors:
         return np.exp([np.interp(periods, knots, point) for point in by_point])
 
     def _law(self, errors: Array, sds: Array, treated_sd: float) -> ScaleMixture:
-        return predictive_law(errors, sds, self.sizes, treated_sd, self.own_size, self.ess_share)
+        return predictive_law(
+            errors, sds, self.sizes, treated_sd, self.own_size, self.ess_share, self.prior
+        )

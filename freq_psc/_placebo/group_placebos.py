@@ -1,0 +1,106 @@
+"""Placebos for a treated group, also one that is too large to be copied among the controls.
+
+With 20 treated markets and 20 controls, no group of 20 controls leaves any to fit it on. Single
+controls are poor stand-ins: they are far noisier than a group, and their errors have heavier tails.
+So smaller groups stand in, and their errors are rescaled. A mean of k units less a mean of d others
+has a variance in proportion to 1/k + 1/d.
+
+References
+----------
+Ferman and Pinto (2019), "Inference in differences-in-differences with few treated groups and
+heteroskedasticity", for rescaling placebo errors by the size of the group behind each.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from freq_psc._common.types import Array, BoolArray, IntArray
+from freq_psc._panel.panel import Panel
+from freq_psc._panel.window import gather
+from freq_psc._placebo.donor_pool import DonorPool
+from freq_psc._placebo.law import LawPrior, typical_change
+from freq_psc._placebo.placebo_errors import PlaceboErrors
+
+# A smaller group takes a quarter of the controls. Halves leave each fit too few controls, and gave
+# a worse interval score on the real panels of benchmarks/rollouts.py.
+_PARTS = 4
+# The working model is too wary of a large group, most of whose noise averages out. Its sd was 1 to
+# 1.6 times the placebos' errors in that benchmark's simulations, and this prior median of the scale
+# gave a better interval score than a single unit's on its real panels.
+_SCALE_MEDIAN = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class SmallerGroups(DonorPool):
+    """A pool whose placebo groups have fewer members than the treated one, and its total weight."""
+
+    @cached_property
+    def weights(self) -> Array:
+        size = max(1, len(self.units) // _PARTS)
+        return np.full(size, sum(self.panel.group.values()) / size)
+
+    def ess_share(self, groups: IntArray) -> float:
+        """Correlate each group less the mean of the other controls, since it is compared with them.
+
+        By their members alone, groups this large would all seem to err alike.
+        """
+        if len(groups) < 2 or groups.shape[1] == 1:
+            return 1.0
+        before = self.values[: self.panel.n_pre]
+        levels = np.abs(before).mean(axis=0)
+        members = np.zeros((len(groups), len(self.units)))
+        np.put_along_axis(members, groups, levels[groups], axis=1)
+        others = (members == 0) / (len(self.units) - groups.shape[1])
+        loadings = members / members.sum(axis=1, keepdims=True) - others
+        loadings *= typical_change(before) / levels
+        loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
+        return len(groups) / float(np.sum((loadings @ loadings.T) ** 2))
+
+    def placebo_panel(self, group: IntArray, barred: BoolArray | None = None) -> Panel:
+        panel = super().placebo_panel(group, barred)
+        return replace(panel, _roles=replace(panel._roles, combine=tuple(self.weights.tolist())))
+
+
+def with_room_for_groups(pool: DonorPool) -> DonorPool:
+    """Return the pool, with smaller groups if one of the treated size would take over half."""
+    size = len(pool.panel.group)
+    if size == 1 or len(pool.units) >= 2 * size:
+        return pool
+    return SmallerGroups(*(getattr(pool, field.name) for field in fields(pool)))
+
+
+def matched_to_group(errors: PlaceboErrors, pool: DonorPool) -> PlaceboErrors:
+    """Make the placebos' errors stand for the treated group's. A single unit's stay as they are."""
+    panel = pool.panel
+    if len(panel.group) == 1 or not errors.units:
+        return errors
+    # A sum of m errors has 1/m of their excess kurtosis, as a t with about m times the degrees of
+    # freedom has. Real markets are not independent, so half of that is taken: a judgement.
+    prior = LawPrior(degrees_factor=max(1.0, (_effective_members(panel) - 1) / 2))
+    if not isinstance(pool, SmallerGroups):
+        return replace(errors, prior=prior)
+    size, donors = len(pool.weights), len(panel.donors)
+    of_placebo = 1 / size + 1 / min(donors, len(pool.units) - size)
+    ratio = np.sqrt((1 / len(panel.group) + 1 / donors) / of_placebo)
+    level = errors.own_size / np.median(errors.sizes)
+    # Cross-fitted errors are at the treated group's level already. Others are at their own.
+    scale = ratio * (1.0 if panel.cross_fitted else level)
+    return replace(
+        errors,
+        att=scale * errors.att,
+        att_sd=scale * errors.att_sd,
+        paths=scale * errors.paths,
+        path_sd=scale * errors.path_sd,
+        sizes=level * errors.sizes,
+        prior=prior._replace(scale_median=_SCALE_MEDIAN) if size > 1 else prior,
+    )
+
+
+def _effective_members(panel: Panel) -> float:
+    """Return Kish's effective number of members, from each one's part in the group's changes."""
+    cells = [(unit, panel.outcome) for unit in panel.group]
+    members = gather(panel._source, panel._window, cells, panel._roles.missing)[: panel.n_pre]
+    parts = np.nan_to_num(typical_change(members)) * list(panel.group.values())
+    return float(parts.sum() ** 2 / (parts @ parts)) if parts.any() else 1.0
