@@ -21,10 +21,16 @@ _TEST: Flags = {
         "markets to treat; several numbers are compared", _counts, "N", required=True
     ),
     "n_post": flag("periods to treat them for; likewise", _counts, "N", required=True),
-    "must_treat": names("markets in every group"),
+    "n_cells": flag("treatments to compare, each in markets of its own; default: 1", int, "N"),
+    "must_treat": names("markets that must be treated"),
     "never_treat": names("markets that may only be controls"),
     "max_share": flag("the most that a group may have of the outcome", float, "SHARE"),
     "target_lift": flag("find the shortest test that detects this, such as 0.05", float, "SHARE"),
+    "iroas": flag("the return that you expect; gives the spend that it takes", float, "RETURN"),
+    "budget": flag("what you can spend or cut; gives the return that it detects", float, "AMOUNT"),
+    "alternative": choice(
+        "default: two-sided; less is for going dark", "two-sided", "greater", "less"
+    ),
     "power": flag("the chance of detection; default: 0.8", float, "P"),
     "n_candidates": flag("groups to back-test for each size and length; default: 8", int, "N"),
     "donors": choice("as the read-out will have it; default: all", "all", "auto"),
@@ -38,10 +44,13 @@ def _run(given: Arguments) -> Output:
     planned = plan(table, **layout, **roles, **pick(given, (*_TEST, "level", "progressbar")))
     if "plot" in given:
         save_figure(planned.plot(), given["plot"])
-    shown = ("finding", "treated", "n_post", "lift", "power", "level", "notes")
+    shown: tuple[str, ...] = ("finding", "treated", "n_post", "lift", "power", "level", "notes")
+    shown += ("cells", "alternative", "iroas", "budget", "spend")
     fields = {name: getattr(planned, name) for name in shown}
     rows = planned.table.reset_index().to_dict("records")
-    return Output([planned.finding, planned.summary()], fields | {"table": rows})
+    return Output(
+        [planned.finding, planned.summary()], fields | {"table": rows, "by_cell": planned.by_cell}
+    )
 
 
 PLAN = Command(
@@ -56,5 +65,5 @@ PLAN = Command(
         "output": fit_flags.OUTPUT,
     },
     "psc plan sales.csv --unit market --time date --outcome sales \\\n"
-    "    --n-treated 3 --n-post 14,28 --never-treat London --plot power.png",
+    "    --n-treated 3 --n-post 14,28 --never-treat London --iroas 2 --plot power.png",
 )

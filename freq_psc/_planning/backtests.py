@@ -1,29 +1,27 @@
-"""The real fit on past windows with no treatment, and the power that those fits imply."""
+"""Back-tests: the real fit on past windows with no treatment, which are placebos in time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import stdtr, stdtrit
 
 from freq_psc._common.errors import PanelError, listing
-from freq_psc._common.types import Array, Label
+from freq_psc._common.types import Label
 from freq_psc._methods.registry import estimate
 from freq_psc._model.options import Options
 from freq_psc._panel.panel import build_panel
 from freq_psc._roles.roles import Roles
 from freq_psc._tables.source import Source
 
+# Judgements. The earliest window starts halfway through the periods that choose, and a fit needs
+# about six before it. The counts of windows bound the cost at ten fits a candidate.
 FEWEST_PERIODS = 12  # that choose among the groups
 CHOOSING_WINDOWS, JUDGING_WINDOWS = 4, 6
-_DEGREES = 5  # of the t law that stands for an error
-_MEAN_SIZE = 0.949  # E|t|, with those degrees of freedom
-_TRUST_IN_FIT, _TRUST_IN_DESIGN = 2, 4  # each counts as so many windows
 
 
 @dataclass(frozen=True)
 class BacktestWindow:
-    """The rows of a placebo test in time, and whether it judges the groups or chooses among them."""
+    """The rows of a back-test, and whether it judges the groups or chooses among them."""
 
     first: int
     stop: int
@@ -57,60 +55,20 @@ def windows(periods: int, boundary: int, n_post: int) -> list[BacktestWindow]:
 
 
 def backtest(
-    source: Source, roles: Roles, group: tuple[Label, ...], level: float
+    source: Source, roles: Roles, group: tuple[Label, ...], others: Sequence[Label], level: float
 ) -> tuple[float, float]:
     """Fit the group's sum. Return its effect and its interval's half width, as shares of the sum.
 
     The interval does not depend on the group's own outcome after the start, and the estimate
-    moves one for one with it. So this one fit shows what every lift would have given.
+    moves one for one with it. So this one fit shows what every lift would have given. `others`, the
+    markets of the other cells, are no controls.
     """
     single = len(group) == 1
     roles = replace(roles, treated=group[0] if single else group, combine=None if single else "sum")
-    panel = build_panel(source, roles)
+    panel = build_panel(source, replace(roles, exclude=(*roles.exclude, *others)))
     fitted = estimate(panel, Options(weighting="2sls"))
-    size = float(panel.y[panel.n_pre :].mean())
-    if size <= 0:
+    size = float(np.nanmean(panel.y[panel.n_pre :]))
+    if not size > 0:
         raise PanelError(f"The outcome of {listing(group)} is not positive, so it has no lift.")
-    half = fitted.forecast_sd * fitted.placebos.att_law(fitted.forecast_sd).half_width(level)
+    half = fitted.forecast_sd * fitted.noise_law.half_width(level)
     return fitted.att / size, half / size
-
-
-@dataclass(frozen=True, eq=False)
-class PowerCurve:
-    """The chance that an interval lies above zero, over windows like the back-tests'.
-
-    Attributes
-    ----------
-    half_widths : ndarray, shape (windows,)
-    scale : float
-        The scale of an error's t law, in half widths.
-    """
-
-    half_widths: Array
-    scale: float
-
-    def power(self, lifts: Array) -> Array:
-        margins = np.asarray(lifts)[..., None] / self.half_widths - 1
-        return stdtr(_DEGREES, margins / self.scale).mean(axis=-1)
-
-    def lift(self, power: float) -> float:
-        """Return the smallest lift that is found with this probability."""
-        top = self.half_widths.max() * (2 + self.scale * abs(stdtrit(_DEGREES, power)))
-        if self.power(np.zeros(())) >= power:
-            return 0.0
-        return float(brentq(lambda lift: self.power(lift) - power, 0, top))
-
-
-def power_curves(errors: Array, half_widths: Array, level: float) -> list[PowerCurve]:
-    """Return each group's curve, from back-tests of shape (groups, windows).
-
-    A few windows cannot show how large a group's errors are beside its intervals. So its own
-    ratios are shrunk toward those of all the groups, and these toward what the fit claims.
-    """
-    ratios, count = np.abs(errors) / half_widths / _MEAN_SIZE, errors.shape[1]
-    claimed = 1 / stdtrit(_DEGREES, 0.5 + level / 2)
-    usual = (count * ratios.mean() + _TRUST_IN_FIT * claimed) / (count + _TRUST_IN_FIT)
-    scales = (ratios.sum(axis=1) + _TRUST_IN_DESIGN * usual) / (count + _TRUST_IN_DESIGN)
-    return [
-        PowerCurve(halves, float(scale)) for halves, scale in zip(half_widths, scales, strict=True)
-    ]

@@ -9,6 +9,7 @@ import pandas as pd
 from freq_psc._common.errors import PanelError, listing
 from freq_psc._common.types import Array, Label
 from freq_psc._panel.panel import build_panel
+from freq_psc._placebo.limits import FEWEST_CONTROLS
 from freq_psc._planning.market_sets import Choice
 from freq_psc._roles.arguments import Table
 from freq_psc._roles.labels import as_labels, find_labels, plain
@@ -16,8 +17,6 @@ from freq_psc._roles.roles import Roles
 from freq_psc._tables.rows import open_table, select
 from freq_psc._tables.source import Source, narrowed, read_long
 from freq_psc._time.timeline import locate
-
-FEWEST_CONTROLS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +42,13 @@ class Markets:
         must_treat: Sequence[Label],
         never_treat: Sequence[Label],
         sizes: Sequence[int],
+        n_cells: int,
         max_share: float,
         periods: int,
     ) -> Choice:
         """Check the constraints against the first `periods`, which alone may choose."""
+        sizes = [n_cells * size for size in sizes]
+        asked = "n_treated" if n_cells == 1 else "n_treated times n_cells"
         known = tuple(dict.fromkeys((*self.units, *self.left_out)))
         fixed = tuple(dict.fromkeys(find_labels(as_labels(must_treat), known, "market")))
         barred = find_labels(as_labels(never_treat), known, "market")
@@ -57,16 +59,16 @@ class Markets:
         if both := [unit for unit in fixed if unit in barred]:
             raise PanelError(f"{listing(both)} is in both must_treat and never_treat.")
         if len(fixed) > min(sizes):
-            raise PanelError(f"must_treat has {len(fixed)} markets, but n_treated is {min(sizes)}.")
+            raise PanelError(f"must_treat has {len(fixed)} markets, but {asked} is {min(sizes)}.")
         if max(sizes) + FEWEST_CONTROLS > len(self.units):
             raise PanelError(
                 f"Treating {max(sizes)} of {len(self.units)} markets leaves fewer than "
-                f"{FEWEST_CONTROLS} controls. Lower n_treated."
+                f"{FEWEST_CONTROLS} controls. Lower {asked.replace(' times ', ' or ')}."
             )
-        history = self.values[:periods]
-        means = history.mean(axis=0)
+        history = pd.DataFrame(self.values[:periods])  # which passes over empty cells
+        means, varying = history.mean().fillna(0).to_numpy(), history.max() > history.min()
         # A lift is a share of the outcome, which has no meaning if that hovers around zero.
-        suited = (means > 0.5 * np.abs(history).mean(axis=0)) & (np.ptp(history, axis=0) > 0)
+        suited = ((means > 0.5 * history.abs().mean()) & varying).to_numpy()
         if unsuited := [unit for unit in fixed if not suited[self.units.index(unit)]]:
             raise PanelError(
                 f"The outcome of {listing(unsuited)} is constant or not mainly positive, so no "
@@ -76,7 +78,7 @@ class Markets:
         free = [j for j, unit in enumerate(self.units) if suited[j] and unit not in taken]
         if len(fixed) + len(free) < max(sizes):
             raise PanelError(
-                f"n_treated is {max(sizes)}, but only {len(fixed) + len(free)} markets can be "
+                f"{asked} is {max(sizes)}, but only {len(fixed) + len(free)} markets can be "
                 "treated. The others are in never_treat, or their outcome is constant or not "
                 "mainly positive, so that it has no lift."
             )
@@ -99,12 +101,13 @@ def read_markets(table: Table, unit: Label, time: Label, outcome: Label, roles: 
     units, series = (panel.treated, *panel.donors), np.column_stack([panel.y, panel.W])
     early = series[: max(2, len(series) // 4)]
     order = np.lexsort([*early[:2], early.mean(axis=0)])
+    serving = set(units)
     return Markets(
         narrowed(source, sorted(units, key=str)),
         roles,
         panel.time,
         tuple(units[j] for j in order),
-        (*roles.exclude, *(unit for unit in source.units if unit not in units)),
+        (*roles.exclude, *(unit for unit in source.units if unit not in serving)),
         series[:, order],
         tuple(note.replace("after the start", "in the last period") for note in panel.notes),
     )

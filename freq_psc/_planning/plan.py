@@ -1,7 +1,6 @@
 """Planning a geo experiment from its history alone."""
 
 import itertools
-import numbers
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,7 +14,6 @@ from freq_psc._common.errors import (
     PanelError,
     check_choice,
     check_count,
-    check_level,
     check_names,
     warn,
 )
@@ -23,18 +21,17 @@ from freq_psc._common.parallel import run_tasks
 from freq_psc._common.types import Label
 from freq_psc._display.view import period_name
 from freq_psc._planning.backtests import BacktestWindow, backtest, choosing_periods, windows
-from freq_psc._planning.market_sets import shortlist
+from freq_psc._planning.goal import Alternative, Goal, check_share
+from freq_psc._planning.market_sets import MOST_SEARCHED, Choice, candidates
 from freq_psc._planning.markets import Markets, read_markets
-from freq_psc._planning.plan_result import Plan, rank_groups
-from freq_psc._roles.arguments import (
-    SeriesOptions,
-    Table,
-    TableOptions,
-)
+from freq_psc._planning.plan_result import Plan
+from freq_psc._planning.ranking import Cells, rank
+from freq_psc._roles.arguments import SeriesOptions, Table, TableOptions
 from freq_psc._roles.labels import as_labels
 from freq_psc._roles.roles import Roles
 
-Trial = tuple[tuple[Label, ...], int, BacktestWindow]  # a group, a test's length, a window
+MOST_CELLS = 26  # they are named by letter
+Trial = tuple[Cells, int, BacktestWindow]  # a candidate, a test's length, and one window
 
 
 class HistoryOptions(SeriesOptions, TableOptions, total=False):
@@ -49,12 +46,16 @@ def plan(
     outcome: Label,
     n_treated: int | Sequence[int],
     n_post: int | Sequence[int],
+    n_cells: int = 1,
     must_treat: Sequence[Label] = (),
     never_treat: Sequence[Label] = (),
     max_share: float = 1.0,
     target_lift: float | None = None,
+    iroas: float | None = None,
+    budget: float | None = None,
     power: float = 0.8,
     level: float = 0.95,
+    alternative: Alternative = "two-sided",
     n_candidates: int = 8,
     donors: Literal["all", "auto"] = "all",
     seed: int | np.random.Generator | None = 0,
@@ -75,18 +76,29 @@ def plan(
         As in `Panel.from_long`.
     n_treated, n_post : int, or several to compare
         How many markets to treat, and for how many periods.
+    n_cells : int
+        How many treatments to compare, each in `n_treated` markets of its own, against shared
+        controls. `bayes_psc.fit_cells` reads such a test out.
     must_treat, never_treat : labels
-        Markets in every group, and markets that may only be controls. Those in `exclude` play no
-        role at all.
+        Markets that must be treated, which are dealt to the cells in turn, and markets that may
+        only be controls. Those in `exclude` play no role at all.
     max_share : float
-        The most that a group may have of the whole outcome.
+        The most that the treated markets may have of the whole outcome, split evenly over cells.
     target_lift : float, optional
         Such as 0.05. The plan is then the shortest test, with the fewest markets, that detects it.
         Otherwise it is the one that detects the smallest lift.
+    iroas, budget : float, optional
+        The return that you expect, as outcome for each unit of spend, and what you can spend or
+        cut. The first gives the `spend` that is needed, the second the return that can be detected,
+        and both the power. With either, the plan is the cheapest test. That favours small markets
+        and large lifts, so set `target_lift` to the most that a campaign could bring.
     power, level : float
-        The chance of detection, and the level of the read-out's two-sided interval.
+        The chance of detection, and the level of the read-out's interval.
+    alternative : {"two-sided", "greater", "less"}
+        A one-sided test finds a rise ("greater") or a fall ("less", for going dark) where the
+        posterior gives that sign a probability above `level`.
     n_candidates : int
-        How many groups are back-tested for each size and length. Each takes up to ten fits.
+        How many groups are back-tested for each size and length. Each takes up to ten fits a cell.
     donors : {"all", "auto"}
         As the read-out will have it.
     seed : int or numpy.random.Generator
@@ -100,7 +112,8 @@ def plan(
     Returns
     -------
     Plan
-        With `finding`, `table` and `plot`, and the choice as `treated`, `n_post` and `lift`.
+        With `finding`, `table` and `plot`, and the choice as `treated`, `cells`, `n_post`, `lift`
+        and `spend`.
 
     References
     ----------
@@ -122,37 +135,64 @@ def plan(
     check_names(options, list(HistoryOptions.__annotations__), "an option of plan")
     check_choice("donors", donors, ("all", "auto"))
     check_count("n_candidates", n_candidates, 1)
-    check_level(level)
+    check_count("n_cells", n_cells, 1)
+    if n_cells > MOST_CELLS:
+        raise PanelError(f"n_cells must be at most {MOST_CELLS}, not {n_cells}.")
     if not isinstance(seed, np.random.Generator | None):
         check_count("seed", seed)
-    _check_share("power", power, 1.0, False)
-    _check_share("max_share", max_share, 1.0, True)
-    if target_lift is not None:
-        _check_share("target_lift", target_lift, np.inf, False)
+    check_share("max_share", max_share, 1.0, True)
+    goal = Goal(power, level, alternative, target_lift, iroas, budget)
     sizes, lengths = _counts("n_treated", n_treated), _counts("n_post", n_post)
 
     markets = read_markets(table, unit, time, outcome, Roles(None, None, donors=donors, **options))
     periods = len(markets.time)
     boundary = choosing_periods(periods, max(lengths))
-    choice = markets.choice(must_treat, never_treat, sizes, max_share, boundary)
+    choice = markets.choice(must_treat, never_treat, sizes, n_cells, max_share, boundary)
     trials: list[Trial] = []
     history, rng = markets.values[:boundary], np.random.default_rng(seed)
     for size, length in itertools.product(sizes, lengths):
-        for places in shortlist(history, choice, size, length, n_candidates, rng):
-            group = tuple(sorted((markets.units[j] for j in places), key=str))
-            trials += [(group, length, window) for window in windows(periods, boundary, length)]
+        shortlisted = [
+            tuple(tuple(sorted((markets.units[j] for j in cell), key=str)) for cell in places)
+            for scored, count in _searches(choice, goal, n_candidates)
+            for places in candidates(history, scored, n_cells, size, length, count, rng)
+        ]
+        spans = windows(periods, boundary, length)
+        trials += [(cells, length, span) for cells in dict.fromkeys(shortlisted) for span in spans]
     if not trials:
         raise PanelError(
             f"Every group has more than max_share={max_share} of the outcome. Raise it."
         )
     notes = list(markets.notes)
-    if absent := sorted({*sizes} - {len(group) for group, _, _ in trials}):
+    if absent := sorted({*sizes} - {len(cells[0]) for cells, _, _ in trials}):
         notes.append(f"No group of {absent[0]} or more markets stays within max_share.")
-    backtests = _run(markets, trials, level, n_jobs, progressbar, notes)
-    recent = pd.Series(markets.values[boundary:].mean(axis=0), pd.Index(markets.units))
-    ranked, curves = rank_groups(backtests, recent, power, level)
-    names = markets.source.outcome, period_name(markets.time)
-    return Plan(ranked, backtests, power, level, target_lift, *names, tuple(notes), curves)
+    if len(markets.units) > MOST_SEARCHED:
+        notes.append(
+            f"The search covered about {MOST_SEARCHED} of the {len(markets.units):,} markets, the "
+            "steadiest. The back-tests had them all as controls."
+        )
+    backtests = _run(markets, trials, goal.interval_level, n_jobs, progressbar, notes)
+    earlier, recent = (
+        pd.DataFrame(part, columns=pd.Index(markets.units)).mean()
+        for part in np.split(markets.values, [boundary])
+    )
+    ranked = rank(backtests, earlier, recent, goal)
+    return Plan(
+        table=ranked.table,
+        backtests=backtests.drop(columns="cells") if n_cells == 1 else backtests,
+        outcome=markets.source.outcome,
+        period=period_name(markets.time),
+        notes=tuple(notes),
+        _curves=ranked.curves,
+        _cells=ranked.cells,
+        **vars(goal),
+    )
+
+
+def _searches(choice: Choice, goal: Goal, count: int) -> list[tuple[Choice, int]]:
+    """Share the candidates between a search for a small lift and one for a low cost."""
+    cheap = count * goal.in_money if goal.target_lift is None else count // 2 * goal.in_money
+    searches = [(choice, count - cheap), (replace(choice, absolute=True), cheap)]
+    return [search for search in searches if search[1]]
 
 
 def _run(
@@ -165,11 +205,13 @@ def _run(
 ) -> pd.DataFrame:
     """Return a row for each back-test. A group that fails in any window is left out."""
     tasks, rows = [], []
-    for group, length, window in trials:
-        start, end = markets.time[window.first], markets.time[window.stop - 1]
-        roles = replace(markets.roles, start=start, end=end)
-        tasks.append(partial(backtest, markets.source, roles, group, level))
-        rows.append((group, length, start, end, window.held_out))
+    for (cells, length), same in itertools.groupby(trials, lambda trial: trial[:2]):
+        for group, (_, _, window) in itertools.product(cells, same):
+            start, end = markets.time[window.first], markets.time[window.stop - 1]
+            roles = replace(markets.roles, start=start, end=end)
+            others = [unit for cell in cells if cell != group for unit in cell]
+            tasks.append(partial(backtest, markets.source, roles, group, others, level))
+            rows.append((cells, length, group, start, end, window.held_out))
     outcomes = run_tasks(tasks, "Back-tests", n_jobs, progressbar)
     failed = {row[:2]: one.error for row, one in zip(rows, outcomes, strict=True) if one.error}
     kept = [
@@ -181,8 +223,9 @@ def _run(
             raise PanelError(f"No group could be back-tested. {reason}")
         notes.append(f"Left out {len(failed)} groups that could not be back-tested. {reason}")
         warn(notes[-1], DataWarning)
-    columns = ["treated", "n_post", "start", "end", "held_out", "error", "half_width"]
-    return pd.DataFrame(kept, columns=columns)
+    columns = ["start", "end", "held_out", "error", "half_width"]
+    table = pd.DataFrame(kept, columns=["cells", "n_post", "treated", *columns])
+    return table[["cells", "treated", "n_post", *columns]]
 
 
 def _counts(name: str, given: int | Sequence[int]) -> list[int]:
@@ -190,9 +233,3 @@ def _counts(name: str, given: int | Sequence[int]) -> list[int]:
     for value in values:
         check_count(name, value, 1)
     return sorted({int(value) for value in values})
-
-
-def _check_share(name: str, value: float, top: float, closed: bool) -> None:
-    if not isinstance(value, numbers.Real) or not (0 < value < top or (closed and value == top)):
-        limit = "above 0" if top == np.inf else f"between 0 and {top:g}"
-        raise PanelError(f"{name} must be a share {limit}, such as 0.05 or 0.8, not {value!r}.")

@@ -7,17 +7,21 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
+from freq_psc._common.errors import PanelError, check_choice
 from freq_psc._common.types import Label
-from freq_psc._display.rounding import counted, level_text, percent, significant
+from freq_psc._display.rounding import chance, counted, level_text, percent, significant
 from freq_psc._display.summary import Summary, Tabular, WholeTable, wrapped
-from freq_psc._planning.backtests import PowerCurve, power_curves
+from freq_psc._planning.goal import Alternative
+from freq_psc._planning.power_curve import PowerCurve
+from freq_psc._planning.ranking import false_alarms
 from freq_psc._time.timeline import period_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CURVE_POINTS = 101
-_SHARES = ("lift", "false_alarms", "share", "ranking_lift")
+_SHARES = ("lift", "difference", "power", "false_alarms", "share", "ranking_lift")
+_AMOUNTS = ("spend", "detectable_iroas")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,11 +35,14 @@ class Plan(Tabular):
         the detectable lift in the periods that chose. That flatters the best of many. The other
         columns come from the held-out periods: the detectable `lift`, the cumulative `effect`
         that it amounts to, the `false_alarms` rate over so many `windows`, and the group's
-        `share` of the outcome.
+        `share` of the outcome. `iroas` adds the `spend` that is needed, `budget` the
+        `detectable_iroas`, and both the `power`. With either, `ranking_effect` orders the rows.
+        Several `cells` have the weakest one's `lift` and `power`, the sum of their effects, and
+        the detectable `difference` between two cells' lifts.
     backtests : DataFrame
         A row for each fit, with its `error` and its interval's `half_width` as shares of the
         group's outcome, and whether its window was `held_out`.
-    power, level, target_lift, outcome
+    power, level, target_lift, outcome, alternative, iroas, budget
         As they were given.
     period : str
         What one period is called, such as "week".
@@ -52,6 +59,10 @@ class Plan(Tabular):
     period: str
     notes: tuple[str, ...]
     _curves: tuple[PowerCurve, ...]
+    alternative: Alternative = "two-sided"
+    iroas: float | None = None
+    budget: float | None = None
+    _cells: tuple[pd.DataFrame, ...] = ()
 
     @property
     def designs(self) -> pd.DataFrame:
@@ -64,12 +75,29 @@ class Plan(Tabular):
         """The row of the test to run."""
         designs = self.designs
         enough = designs[designs["lift"] <= (self.target_lift or -1)]
+        if self.iroas is not None and self.budget is not None:
+            enough = enough[enough["spend"] <= self.budget]
         return (enough if len(enough) else self.table).iloc[0]
 
     @property
     def treated(self) -> list[Label]:
-        """The markets to treat."""
+        """The markets to treat, in all cells."""
         return list(self.best["treated"])
+
+    @property
+    def by_cell(self) -> pd.DataFrame:
+        """Each cell's markets, detectable `lift` and `effect`, and any `spend` and `budget`."""
+        return WholeTable(self._cells[self.table.index.get_loc(self.best.name)].copy())
+
+    @property
+    def cells(self) -> dict[str, list[Label]]:
+        """Each cell's markets, as `bayes_psc.fit_cells` takes them."""
+        return {str(name): list(group) for name, group in self.by_cell["treated"].items()}
+
+    @property
+    def spend(self) -> float | None:
+        """The spend that the test needs, if its return is `iroas`. None without that."""
+        return None if self.iroas is None else float(self.best["spend"])
 
     @property
     def n_post(self) -> int:
@@ -84,16 +112,26 @@ class Plan(Tabular):
     @property
     def finding(self) -> str:
         """The plan in a few sentences."""
-        best, names = self.best, [str(unit) for unit in self.treated]
-        markets = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-        count = int(best["windows"])
+        best, count = self.best, int(self.best["windows"])
         alarms = round(best["false_alarms"] * count)
+        groups = {name: _listed(group) for name, group in self.cells.items()}
+        markets, whose = groups["A"], "their"
+        if len(groups) > 1:
+            markets = "; ".join(f"{group} (cell {name})" for name, group in groups.items())
+            whose = "a cell's"
+        test = "interval" if self.alternative == "two-sided" else "one-sided test"
         text = (
-            f"Treat {markets} for {counted(self.n_post, self.period)}. A lift of "
-            f"{percent(self.lift)} in their {self.outcome}, about {significant(best['effect'])} in "
-            f"all, would be found {level_text(self.power)} of the time by a "
-            f"{level_text(self.level)} interval. That is judged on "
-            f"{counted(count, 'later window')} that took no part in choosing the markets, with "
+            f"Treat {markets} for {counted(self.n_post, self.period)}. A "
+            f"{'fall' if self.alternative == 'less' else 'lift'} of {percent(self.lift)} in "
+            f"{whose} {self.outcome}, about {significant(best['effect'])} in all, would be found "
+            f"{level_text(self.power)} of the time by a {level_text(self.level)} {test}. "
+        )
+        if len(groups) > 1:
+            points = significant(100 * best["difference"])
+            text += f"So would a difference of {points} points between two cells' lifts. "
+        text += (
+            f"{self._cost}That is judged on {counted(count // len(groups), 'later window')} that "
+            "took no part in choosing the markets, with "
             f"{counted(alarms, 'false alarm') if alarms else 'no false alarms'}."
         )
         if alarms and bdtrc(alarms - 1, count, 1 - self.level) < 0.05:
@@ -107,38 +145,83 @@ class Plan(Tabular):
             )
         return text
 
+    @property
+    def _cost(self) -> str:
+        best, text = self.best, ""
+        kind = "a cut in spend" if self.alternative == "less" else "spend"
+        if self.iroas is not None:
+            text += (
+                f"At a return of {self.iroas:g}, it takes {kind} of {significant(best['spend'])}. "
+            )
+        if self.budget is not None:
+            text += (
+                f"The budget of {self.budget:,.12g} detects a return of "
+                f"{significant(best['detectable_iroas'])} or more. "
+            )
+        if self.iroas is not None and self.budget is not None:
+            verdict = "is enough" if best["spend"] <= self.budget else "falls short"
+            text += f"It {verdict}: its power at {self.iroas:g} is {chance(best['power'])}. "
+        return text
+
     def power_curves(self) -> pd.DataFrame:
         """Return the held-out chance of detection by lift, a column for each row of `table`."""
         lifts = np.linspace(0, 1.6 * max(self.designs["lift"]), _CURVE_POINTS)
         curves = np.column_stack([curve.power(lifts) for curve in self._curves])
         return pd.DataFrame(curves, pd.Index(lifts, name="lift"), self.table.index)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the power curves on `ax`, naming the first of each length and size. Return it."""
+    def plot(self, ax: "Axes | None" = None, *, by: str | None = None) -> "Axes":
+        """Draw the power curves on `ax`, naming the first of each length and size. Return it.
+
+        They run `by` "lift", by "spend" (the default with `iroas`) or by "iroas" (the default with
+        `budget` alone). Of several cells, the weakest is drawn.
+        """
         from freq_psc._planning.power_plots import power_plot
 
+        columns = {"spend": "spend", "iroas": "detectable_iroas", "lift": "lift"}
+        by = by or next(name for name, column in columns.items() if column in self.table)
+        check_choice("by", by, list(columns))
+        if columns[by] not in self.table:
+            raise PanelError(
+                f"by={by!r} needs a plan with {'iroas' if by == 'spend' else 'budget'}=."
+            )
+        detectable = self.table[columns[by]]
+        grid = np.linspace(0, 1.6 * detectable[self.designs.index].max(), _CURVE_POINTS)
+        per_unit = self.table["lift"] / detectable
+        curves = [curve.power(grid * k) for curve, k in zip(self._curves, per_unit, strict=True)]
+        table = pd.DataFrame(np.column_stack(curves), pd.Index(grid, name=by), self.table.index)
+        labels = self._labels
         names = {
-            rank: f"{_joined(row['treated'])}; {counted(row['n_post'], self.period)}"
-            for rank, row in self.designs.iterrows()
+            rank: f"{labels[rank]}; {counted(n_post, self.period)}"
+            for rank, n_post in self.designs["n_post"].items()
         }
-        return power_plot(ax, self.power_curves(), names, self.best.name, self.lift, self.power)
+        best = self.best.name
+        return power_plot(ax, table, names, best, detectable[best], self.power)
 
     def summary(self) -> Summary:
         """Return the candidates' table with its shares as percentages, and how it was made."""
         held = self.backtests[self.backtests["held_out"]]
-        alarms = (held["error"].abs() > held["half_width"]).mean()
+        alarms = false_alarms(held["error"], held["half_width"], self.alternative).mean()
         facts = {
             "Back-tests": f"{len(self.backtests)} fits of {counted(len(self.table), 'candidate')}",
             "Held out": f"{period_text(held['start'].min())} to {period_text(held['end'].max())}",
             "False alarms there": f"{percent(alarms)}, over all candidates",
         }
-        shares = {name: self.table[name].map(percent) for name in _SHARES}
-        table = self.table.assign(treated=self.table["treated"].map(_joined), **shares)
-        table = table.drop(columns=["n_treated", "effect", "windows"])
+        writers = dict.fromkeys(_SHARES, percent) | dict.fromkeys(_AMOUNTS, significant)
+        texts = {name: self.table[name].map(writers[name]) for name in writers.keys() & self.table}
+        table = self.table.assign(treated=self._labels, **texts)
+        hidden = ["cells", "n_treated", "effect", "windows", "ranking_effect"]
+        table = table.drop(columns=hidden, errors="ignore")
         return Summary(f"Test plan: {self.outcome}", facts, table, self.notes)
 
+    @property
+    def _labels(self) -> pd.Series:
+        """Each row's markets in words, with a bar between cells."""
+        if "cells" not in self.table:
+            return self.table["treated"].map(_joined)
+        return self.table["cells"].map(lambda cells: " | ".join(map(_joined, cells)))
+
     def _summary(self) -> Summary:
-        table = self.table.assign(treated=self.table["treated"].map(_joined))
+        table = self.table.assign(treated=self._labels).drop(columns="cells", errors="ignore")
         return replace(self.summary(), table=table, notes=(self.finding, *self.notes))
 
     def __repr__(self) -> str:
@@ -149,36 +232,6 @@ def _joined(group: tuple[Label, ...]) -> str:
     return " + ".join(map(str, group))
 
 
-def rank_groups(
-    backtests: pd.DataFrame, recent: pd.Series, power: float, level: float
-) -> tuple[pd.DataFrame, tuple[PowerCurve, ...]]:
-    """Return `Plan.table` and its rows' held-out curves. `recent` has each unit's mean outcome."""
-    rows, curves = [], []
-    for (size, n_post), part in backtests.groupby([backtests["treated"].map(len), "n_post"]):
-        groups = list(dict.fromkeys(part["treated"]))
-        (early, early_half), (late, late_half) = (
-            [side[name].to_numpy().reshape(len(groups), -1) for name in ("error", "half_width")]
-            for _, side in part.groupby("held_out")
-        )
-        choosing = power_curves(early, early_half, level)
-        judging = power_curves(late, late_half, level)
-        curves += judging
-        for k, group in enumerate(groups):
-            lift, total = judging[k].lift(power), recent[recent.index.isin(group)].sum()
-            rows.append(
-                {
-                    "treated": group,
-                    "n_treated": size,
-                    "n_post": n_post,
-                    "lift": lift,
-                    "effect": lift * total * n_post,
-                    "false_alarms": np.mean(np.abs(late[k]) > late_half[k]),
-                    "windows": late.shape[1],
-                    "share": total / recent.abs().sum(),
-                    "ranking_lift": choosing[k].lift(power),
-                }
-            )
-    table = pd.DataFrame(rows).sort_values("ranking_lift", kind="stable")
-    ordered = tuple(curves[i] for i in table.index)
-    ranks = pd.Index(list(range(1, len(table) + 1)), name="rank")
-    return WholeTable(table.set_axis(ranks)), ordered
+def _listed(group: list[Label]) -> str:
+    names = [str(unit) for unit in group]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

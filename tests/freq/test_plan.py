@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import t as student
-from support import COLUMNS, exact, to_long
+from support import COLUMNS, assert_rate, exact, to_long
 
 import bayes_psc
-from freq_psc import Panel, PanelError
-from freq_psc._planning import backtests, market_sets
+from freq_psc import Panel, PanelError, fit
+from freq_psc._planning import market_sets, power_curve
 
 
 def history(seed=0, periods=48, markets=9):
@@ -104,6 +104,9 @@ def test_names_and_totals_change_nothing():
         ({"max_share": 0.01}, "more than max_share"),
         ({"must_treat": ["m0"], "exclude": ["m0"]}, "leaves it out"),
         ({"seed": -1}, "seed must be"),
+        ({"iroas": 0}, "iroas must be a number above 0"),
+        ({"alternative": "up"}, "not known"),
+        ({"n_cells": 4, "n_treated": 2}, "Lower n_treated or n_cells"),
         ({"power": 80}, "power must be a share"),
     ],
 )
@@ -115,9 +118,9 @@ def test_refusals(options, message):
 def test_the_detectable_lift_has_its_closed_form():
     errors = student(5).rvs((1, 50_000), random_state=0) * 0.01
     half = student(5).ppf(0.975) * 0.01
-    (curve,) = backtests.power_curves(errors, np.full_like(errors, half), 0.95)
+    (curve,) = power_curve.power_curves(errors, np.full_like(errors, half), 0.95)
     assert curve.lift(0.8) == pytest.approx(half + 0.01 * student(5).ppf(0.8), rel=0.01)
-    (wild,) = backtests.power_curves(3 * errors, np.full_like(errors, half), 0.95)
+    (wild,) = power_curve.power_curves(3 * errors, np.full_like(errors, half), 0.95)
     assert np.mean(3 * errors + wild.lift(0.8) > half) == pytest.approx(0.8, abs=0.01)
 
 
@@ -128,3 +131,63 @@ def test_swaps_find_what_scoring_every_group_finds(monkeypatch):
     every = market_sets.shortlist(values, choice, 3, 6, 1, rng)
     monkeypatch.setattr(market_sets, "MOST_SCORED", 300)
     assert (market_sets.shortlist(values, choice, 3, 6, 1, rng) == every).all()
+
+
+def test_stated_power_allows_for_rough_and_calm_stretches():
+    rng = np.random.default_rng(0)
+    past, later = np.exp(rng.normal(0, 0.5, (2, 300, 3)))
+    quantile, hits = student(5).ppf(0.975), []
+    for seen, coming in zip(past, later, strict=True):
+        halves = np.tile(seen, (8, 1))
+        errors = halves / quantile * rng.standard_t(5, halves.shape)
+        curve = power_curve.power_curves(errors, halves, 0.95, power_curve.later_log_sd(halves))[0]
+        hits += [*(curve.lift(0.8) + coming / quantile * rng.standard_t(5, 3) > coming)]
+    assert_rate(hits, 0.78, 0.88)
+
+
+def test_a_one_sided_test_is_a_narrower_intervals_end():
+    one, two = (
+        plan(history(), n_candidates=1, **options)
+        for options in ({"alternative": "less"}, {"level": 0.9})
+    )
+    assert one.lift == pytest.approx(two.lift)
+    assert "A fall of" in one.finding
+    held = one.backtests[one.backtests["held_out"]]
+    assert one.best["false_alarms"] == np.mean(held["error"] < -held["half_width"])
+
+
+def test_a_budget_is_the_detectable_effect_over_the_return():
+    wide = history().assign(m5=lambda frame: frame["m5"] / 100)
+    cheap = plan(wide, iroas=2.0)
+    assert cheap.treated == ["m5"]
+    assert cheap.spend == pytest.approx(cheap.lift * wide["m5"][36:].mean() * 6 / 2)
+    assert cheap.plot().get_xlabel() == "Spend"
+    funded = plan(wide, iroas=2.0, budget=cheap.spend)
+    assert funded.best[["detectable_iroas", "power"]].tolist() == pytest.approx([2, 0.8])
+    capped = plan(wide, iroas=2.0, budget=cheap.spend, target_lift=0.8 * cheap.lift)
+    assert capped.treated in (["m0"], ["m1"])
+    assert "falls short" in capped.finding
+
+
+def test_cells_are_disjoint_and_no_controls_for_each_other():
+    wide = history(markets=12)
+    options = {"n_treated": 2, "must_treat": ["m7", "m8"], "never_treat": ["m0"], "budget": 100}
+    planned = plan(wide, n_cells=2, n_candidates=1, **options)
+    first, second = planned.cells.values()
+    assert ("m7" in first, "m8" in second) == (True, True)
+    assert len({*first, *second} - {"m0"}) == len(planned.treated) == 4
+    assert planned.by_cell["budget"].sum() == pytest.approx(100)
+    assert planned.best["difference"] > planned.by_cell["lift"].min()
+    assert "(cell B)" in repr(planned)
+    row = planned.backtests.iloc[-1]
+    roles = {"treated": second, "combine": "sum", "exclude": first, "donors": "all"}
+    panel = Panel.from_wide(wide, start=row["start"], **roles)
+    assert row["error"] == pytest.approx(fit(panel).att / panel.y[panel.n_pre :].mean())
+
+
+def test_a_search_among_many_markets_keeps_the_steady_and_the_fixed(monkeypatch):
+    monkeypatch.setattr(market_sets, "MOST_SEARCHED", 10)
+    values = history(markets=60).to_numpy()
+    choice = market_sets.Choice(np.array([59]), np.arange(59), np.full(60, 1 / 60), 1.0)
+    (cells,) = market_sets.candidates(values, choice, 1, 2, 6, 1, np.random.default_rng(0))
+    assert cells.tolist() in ([[0, 59]], [[1, 59]])

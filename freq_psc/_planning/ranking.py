@@ -1,0 +1,136 @@
+"""From back-tests to a plan's table: each candidate's detectable lift, and its cost."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from freq_psc._common.types import Array, Label
+from freq_psc._display.summary import WholeTable
+from freq_psc._planning.goal import Goal
+from freq_psc._planning.power_curve import PowerCurve, later_log_sd, power_curves
+
+Group = tuple[Label, ...]
+Cells = tuple[Group, ...]  # one candidate's treated groups
+
+
+@dataclass(frozen=True, eq=False)
+class Ranked:
+    """`Plan.table`, and for each of its rows the cells' own table and the weakest one's curve."""
+
+    table: pd.DataFrame
+    cells: tuple[pd.DataFrame, ...]
+    curves: tuple[PowerCurve, ...]
+
+
+def rank(backtests: pd.DataFrame, earlier: pd.Series, recent: pd.Series, goal: Goal) -> Ranked:
+    """Order the candidates by the periods that choose, and judge them by those held out.
+
+    `earlier` and `recent` have each market's mean outcome in the two.
+    """
+    rows, by_cell, curves = [], [], []
+    for (size, n_post), part in backtests.groupby([backtests["treated"].map(len), "n_post"]):
+        candidates: list[Cells] = list(dict.fromkeys(part["cells"]))
+        shape = len(candidates), len(candidates[0]), -1
+        early, late = (
+            np.array([side[name].to_numpy().reshape(shape) for name in ("error", "half_width")])
+            for _, side in part.groupby("held_out")
+        )
+        log_sd = later_log_sd(np.concatenate(np.dstack([early[1], late[1]])))
+        choosing, judging = _curves(early, goal, 0.0), _curves(late, goal, log_sd)
+        differences = _differences(late, goal, log_sd)
+        alarms = false_alarms(late[0], late[1], goal.alternative)
+        for k, cells in enumerate(candidates):
+            table = _cell_table(cells, judging[k], recent, n_post, goal)
+            ranking = _cell_table(cells, choosing[k], earlier, n_post, goal)
+            row = {"treated": tuple(sorted(itertools.chain(*cells), key=str))}
+            row |= {"cells": cells} if len(cells) > 1 else {}
+            row |= {"n_treated": size, "n_post": n_post, "lift": table["lift"].max()}
+            row |= {"difference": differences[k]} if len(cells) > 1 else {}
+            row |= {"effect": table["effect"].sum(), **_money(table, judging[k], goal)}
+            row |= {"false_alarms": alarms[k].mean(), "windows": alarms[k].size}
+            row |= {"share": table["share"].sum(), "ranking_lift": ranking["lift"].max()}
+            row |= {"ranking_effect": ranking["effect"].sum()} if goal.in_money else {}
+            rows.append(row)
+            by_cell.append(table)
+            curves.append(judging[k][int(table["lift"].argmax())])
+    table = pd.DataFrame(rows)
+    order = np.argsort(table["ranking_lift"].to_numpy(), kind="stable")
+    if goal.in_money:  # the cheapest of those whose lift is within reach, and then the others
+        order = np.lexsort(
+            [table["ranking_effect"], table["ranking_lift"] > (goal.target_lift or np.inf)]
+        )
+    ranks = pd.Index(list(range(1, len(table) + 1)), name="rank")
+    return Ranked(
+        WholeTable(table.iloc[order].set_axis(ranks)),
+        tuple(by_cell[i] for i in order),
+        tuple(curves[i] for i in order),
+    )
+
+
+def false_alarms(errors: Array, half_widths: Array, alternative: str) -> Array:
+    """Tell which back-tests found an effect of the kind that the test looks for."""
+    signed = {"greater": errors, "less": -errors}.get(alternative, np.abs(errors))
+    return signed > half_widths
+
+
+def _curves(tests: Array, goal: Goal, log_sd: float) -> list[list[PowerCurve]]:
+    """Return the curves by candidate and cell.
+
+    `tests` holds the errors and the half widths, shape (2, candidates, cells, windows).
+    """
+    cells, windows = tests.shape[2:]
+    errors, half_widths = tests.reshape(2, -1, windows)
+    flat = power_curves(errors, half_widths, goal.interval_level, log_sd)
+    return [flat[first : first + cells] for first in range(0, len(flat), cells)]
+
+
+def _differences(tests: Array, goal: Goal, log_sd: float) -> Array:
+    """Return each candidate's detectable difference between two cells' lifts, for its worst pair.
+
+    The half widths add in squares. That errs on the wide side, since the errors that two cells
+    share through their controls cancel in a difference.
+    """
+    errors, half_widths = tests
+    pairs = list(itertools.combinations(range(errors.shape[1]), 2))
+    if not pairs:
+        return np.full(len(errors), np.nan)
+    a, b = np.transpose(pairs)
+    joint = np.hypot(half_widths[:, a], half_widths[:, b])
+    curves = _curves(np.array([errors[:, a] - errors[:, b], joint]), goal, log_sd)
+    return np.array([max(curve.lift(goal.power) for curve in row) for row in curves])
+
+
+def _cell_table(
+    cells: Cells, curves: list[PowerCurve], outcomes: pd.Series, n_post: int, goal: Goal
+) -> pd.DataFrame:
+    """Return `Plan.by_cell`. A budget is split so that every cell detects the same return."""
+    totals = np.array([outcomes[outcomes.index.isin(group)].sum() for group in cells])
+    lifts = np.array([curve.lift(goal.power) for curve in curves])
+    names = pd.Index([cell_name(k) for k in range(len(cells))], name="cell")
+    table = pd.DataFrame({"treated": cells, "lift": lifts}, names)
+    table["effect"] = lifts * totals * n_post
+    if goal.iroas is not None:
+        table["spend"] = table["effect"] / goal.iroas
+    if goal.budget is not None:
+        table["budget"] = goal.budget * table["effect"] / table["effect"].sum()
+    return table.assign(share=totals / outcomes.abs().sum())
+
+
+def _money(cells: pd.DataFrame, curves: list[PowerCurve], goal: Goal) -> dict[str, float]:
+    """Return the spend that `iroas` needs, the return that `budget` detects, and their power."""
+    effect, columns = cells["effect"].sum(), {}
+    if goal.iroas is not None:
+        columns["spend"] = effect / goal.iroas
+    if goal.budget is not None:
+        columns["detectable_iroas"] = effect / goal.budget
+    if goal.iroas is not None and goal.budget is not None:
+        lifts = cells["lift"] * goal.budget * goal.iroas / effect
+        columns["power"] = min(float(c.power(x)) for c, x in zip(curves, lifts, strict=True))
+    return columns
+
+
+def cell_name(position: int) -> str:
+    """Return "A", "B" and so on."""
+    return chr(ord("A") + position)
