@@ -18,14 +18,19 @@ from freq_psc._display.summary import Summary
 from freq_psc.seam import estimate_of, period_text
 
 
-def posterior(evidence: Evidence, estimates: Mapping[str, Rounded]) -> Output:
-    """Open with the finding. Each flag is a warning of its own, for a saved fit too."""
-    post, check = evidence.post, evidence.check.value
-    for problem in post._problems:
+def warn_of(evidence: Evidence) -> None:
+    """Raise each flag as a warning of its own, for a saved fit too."""
+    for problem in evidence.post._problems:
         warn(problem, ConvergenceWarning)
     for flag in evidence.flags:
         if flag.severity == "warning":
             warn(flag.message, DiagnosticWarning)
+
+
+def posterior(evidence: Evidence, estimates: Mapping[str, Rounded]) -> Output:
+    """Open with the finding."""
+    post, check = evidence.post, evidence.check.value
+    warn_of(evidence)
 
     def table(title: str, rows: pd.DataFrame, *notes: str) -> Summary:
         return Summary(title, {}, readable(rows, evidence.level), notes)
@@ -60,10 +65,10 @@ def first_screen(top: FirstScreen, fields: Mapping[str, object]) -> Output:
 
 def gmm(result: GMMResult, level: float) -> Output:
     """Give the summary, rounded."""
-    estimate, summary = estimate_of(result), result.summary(level)
+    (noise, controls), summary = estimate_of(result).reported_noise, result.summary(level)
     fields = _common_fields(result, level) | {
-        "noise": estimate.options.cov if estimate.sandwich else "controls",
-        "noise_controls": 0 if estimate.sandwich else len(estimate.placebos.units),
+        "noise": noise,
+        "noise_controls": controls,
         "details": result.details,
         "lags": result.lags,
         "j_test": vars(result.j_test),

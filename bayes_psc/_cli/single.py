@@ -1,4 +1,4 @@
-"""The commands for one treated unit or group: demo, fit, report and gmm."""
+"""The commands for one treated unit or group: demo, fit, report, returns and gmm."""
 
 from pathlib import Path
 
@@ -8,11 +8,19 @@ from bayes_psc._cli.command import Command, Output
 from bayes_psc._cli.flag_names import Arguments, Flags, flag, pick, switch
 from bayes_psc._cli.many_command import describe_many
 from bayes_psc._cli.output import save_figure
+from bayes_psc._cli.returns_command import (
+    MIX_MODEL_FLAGS,
+    RETURNS_FLAGS,
+    check_mix_model_flags,
+    describe_mix_models,
+    describe_returns,
+)
 from bayes_psc._fitting.fit import fit
 from bayes_psc._fitting.posterior import Posterior
 from bayes_psc._many.many_posterior import ManyPosterior, load
 from bayes_psc._report import page
 from bayes_psc._report.evidence import Evidence
+from bayes_psc._report.returns_section import ReturnsSection
 from freq_psc import PanelError
 
 _DATA = {"layout": data.LAYOUT, "panel": data.PANEL, "file": data.FILE, "model": fit_flags.MODEL}
@@ -46,15 +54,69 @@ def _demo(given: Arguments) -> Output:
 
 def _fit(given: Arguments) -> Output:
     evidence = _examine(fit(data.read_panel(given), **fit_flags.fit_options(given)), given)
-    return describe.posterior(evidence, evidence.own_estimates)
+    output = describe.posterior(evidence, evidence.own_estimates)
+    if (section := _returns_of(evidence.post, given)) is None:
+        return output
+    money = describe_returns(section.returns)
+    parts = [*output.parts[:2], *money.parts, *output.parts[2:]]
+    return Output(parts, {**output.fields, "returns": money.fields})
+
+
+def _returns(given: Arguments) -> Output:
+    check_mix_model_flags(given)
+    total = None
+    if not _is_saved(given):
+        if "spend" not in given:
+            raise PanelError("Returns need spend=, a column or the test's total budget.")
+        post = fit(data.read_panel(given), **fit_flags.fit_options(given))
+    else:
+        saved, total = _load({k: v for k, v in given.items() if k != "spend"}), _total(given)
+        if not isinstance(saved, Posterior):
+            raise PanelError(
+                "Returns are for one fit, and this file holds several. See psc report."
+            )
+        post = saved
+    if "save" in given:
+        post.save(given["save"])
+    describe.warn_of(Evidence(post, given["level"]))
+    options = pick(given, RETURNS_FLAGS) | {"end": given.get("effects_end"), "spend": total}
+    returns = post.returns(given["level"], **options)
+    if "plot" in given:
+        save_figure(returns.plot(), given["plot"])
+    output = describe_returns(returns)
+    if "channel" not in given:
+        return output
+    models = describe_mix_models(returns, given)
+    return Output([*output.parts, *models.parts], {**output.fields, **models.fields})
+
+
+def _returns_of(post: Posterior, given: Arguments) -> ReturnsSection | None:
+    return ReturnsSection.of(post, given["level"], given.get("break_even"), given.get("cooldown"))
+
+
+def _total(given: Arguments) -> float | None:
+    try:
+        return float(given["spend"]) if "spend" in given else None
+    except ValueError:
+        raise PanelError(
+            "A saved fit has only the columns that it was made with, so spend= must be a total."
+        ) from None
+
+
+def _is_saved(given: Arguments) -> bool:
+    return Path(given["file"]).suffix.lower() == ".nc"
+
+
+def _load(given: Arguments) -> Posterior | ManyPosterior:
+    if extra := [name for flags in _FITTING.values() for name in pick(given, flags)]:
+        raise PanelError(f"A saved fit is reported as it is, so {extra[0]}= does not apply.")
+    return load(given["file"])
 
 
 def _report(given: Arguments) -> Output:
-    if Path(given["file"]).suffix.lower() != ".nc":
+    if not _is_saved(given):
         post = fit(data.read_panel(given), **fit_flags.fit_options(given))
-    elif extra := [name for flags in _FITTING.values() for name in pick(given, flags)]:
-        raise PanelError(f"A saved fit is reported as it is, so {extra[0]}= does not apply.")
-    elif isinstance(saved := load(given["file"]), ManyPosterior):
+    elif isinstance(saved := _load(given), ManyPosterior):
         page.check_no_part(given.get("effects_begin"), given.get("effects_end"))
         return describe_many(saved, given)
     else:
@@ -96,7 +158,7 @@ FIT = Command(
     "fit",
     "estimate the effect, with its posterior and its checks",
     _fit,
-    _FITTING | {"output": _OUTPUT},
+    _FITTING | {"returns, with --spend": RETURNS_FLAGS, "output": _OUTPUT},
     _EXAMPLE.format("fit", "--donors all --plot fit.png"),
 )
 REPORT = Command(
@@ -105,6 +167,21 @@ REPORT = Command(
     _report,
     _FITTING | {"output": _OUTPUT, "report": _PAGE},
     _EXAMPLE.format("report", "--donors all -o leeds.html") + "\npsc report fit.nc",
+    file="the data, as for psc fit, or a fit that --save wrote",
+)
+RETURNS = Command(
+    "returns",
+    "give the return on a test's spend, and what calibrates a mix model",
+    _returns,
+    _FITTING
+    | {
+        "returns": RETURNS_FLAGS
+        | {"effects_end": flag("the last period that counts", str, "PERIOD")},
+        "mix model": MIX_MODEL_FLAGS,
+        "output": fit_flags.OUTPUT | fit_flags.SAVE,
+    },
+    _EXAMPLE.format("returns", "--donors all --spend cost")
+    + "\npsc returns fit.nc --channel search --periods 7 --lift-test lift.csv",
     file="the data, as for psc fit, or a fit that --save wrote",
 )
 GMM = Command(

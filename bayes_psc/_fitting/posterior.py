@@ -18,6 +18,8 @@ from bayes_psc._results.prior_predictive import prior_variables
 from bayes_psc._results.quantities import Quantities
 from bayes_psc._results.record import Record
 from bayes_psc._results.shrinkage import prior_dependence
+from bayes_psc._returns.measure import measure_returns
+from bayes_psc._returns.returns_result import Returns
 from bayes_psc._sampling.target import Target
 from bayes_psc._storage.codec import missing_parts
 from freq_psc import ConvergenceWarning, GMMResult, Panel, PanelError
@@ -25,7 +27,7 @@ from freq_psc._common.errors import collect_warnings, warn
 from freq_psc._common.progress import showing_progress
 from freq_psc._common.types import Array
 from freq_psc._display.summary import Summary, Tabular
-from freq_psc.seam import OPTION_NAMES, ConfidenceSet, Details, Diagnostics, Estimate
+from freq_psc.seam import OPTION_NAMES, ConfidenceSet, Details, Diagnostics, Estimate, Period
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -206,6 +208,53 @@ class Posterior(Quantities, Tabular):
         True
         """
         return self.gmm.anderson_rubin(level)
+
+    def returns(
+        self,
+        level: float = 0.95,
+        *,
+        break_even: float = 1.0,
+        cooldown: int | None = None,
+        end: Period | None = None,
+        spend: float | None = None,
+    ) -> Returns:
+        """Set the incremental outcome against the incremental spend, both over the post periods.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' probability.
+        break_even : float
+            The return at which the spend pays for itself, such as 2.5 for a margin of 40%.
+        cooldown : int, optional
+            How many of the last periods came after the campaign. They count in the totals, and not
+            in the campaign's length. By default, those after the incremental spend has ended.
+        end : period, optional
+            The last period that counts. By default, the panel's.
+        spend : float, optional
+            The total that was added, or a negative one for a cut, in place of the panel's `spend`.
+
+        Returns
+        -------
+        Returns
+            With `table`, `prob_break_even`, `plot`, `to_pymc_marketing` and `to_meridian`.
+
+        References
+        ----------
+        Kerman, Wang and Vaver (2017), "Estimating ad effectiveness using geo experiments in a
+        time-based regression framework". iROAS = incremental outcome / incremental spend.
+
+        Examples
+        --------
+        >>> import bayes_psc, freq_psc
+        >>> panel = freq_psc.simulate(seed=1).panel  # an effect of 2, for 50 periods
+        >>> returns = bayes_psc.fit(panel, sampler="exact", seed=1).returns(spend=20)
+        >>> bool(returns.table.at["iroas", "lower"] < 5 < returns.table.at["iroas", "upper"])
+        True
+        """
+        return measure_returns(
+            self, lambda: self._estimate.placebos, level, break_even, cooldown, end, spend
+        )
 
     def refit(
         self,

@@ -1,0 +1,59 @@
+"""The flags and the output of the return on spend, which several commands share."""
+
+from pathlib import Path
+
+from bayes_psc._cli.command import Output
+from bayes_psc._cli.flag_names import Arguments, Flags, choice, flag, pick
+from bayes_psc._report.returns_section import ReturnsSection
+from bayes_psc._returns.returns_result import Returns
+from freq_psc import PanelError
+from freq_psc._common.writing import check_destination, replacing
+from freq_psc._display.summary import Summary, table_csv
+
+RETURNS_FLAGS: Flags = {
+    "break_even": flag("the return that pays for the spend; default: 1", float, "RETURN"),
+    "cooldown": flag("how many of the last periods came after the campaign", int, "N"),
+}
+MIX_MODEL_FLAGS: Flags = {
+    "channel": flag("its name in the mix model; prints what calibrates one", metavar="NAME"),
+    "periods": flag("the test's periods in one of the model's, such as 7; default: 1", float, "N"),
+    "share": flag("the treated markets' share of the model's market; default: 1", float, "SHARE"),
+    "kpi_type": choice("for Meridian; default: revenue", "revenue", "non-revenue"),
+    "lift_test": flag("write pymc-marketing's table to this .csv file", metavar="FILE"),
+}
+
+
+def describe_returns(returns: Returns) -> Output:
+    """Give the finding and the table."""
+    section = ReturnsSection(returns)
+    summary = Summary("Return on spend", section.facts, section.table, section.notes)
+    shown = ("finding", "table", "break_even", "prob_break_even", "n_campaign", "cooldown", "notes")
+    return Output([returns.finding, summary], {name: getattr(returns, name) for name in shown})
+
+
+def check_mix_model_flags(given: Arguments) -> None:
+    """Refuse them before the fit, and never write over the data."""
+    if "channel" not in given and (needing := list(pick(given, MIX_MODEL_FLAGS))):
+        raise PanelError(f"{needing[0]}= needs channel=, the channel's name in the mix model.")
+    if "lift_test" in given:
+        target = check_destination(path := given["lift_test"])
+        if target == Path(given["file"]).expanduser().resolve():
+            raise PanelError(f"--lift-test {path} would overwrite the data.")
+        if target.suffix.lower() != ".csv":
+            raise PanelError(f"--lift-test {path} must end in .csv.")
+
+
+def describe_mix_models(returns: Returns, given: Arguments) -> Output:
+    """Give what each mix model takes, and write pymc-marketing's table if that was asked for."""
+    table = returns.to_pymc_marketing(given["channel"], **pick(given, ("periods", "share")))
+    arguments = returns.to_meridian(given["channel"], **pick(given, ("kpi_type",)))
+    facts = {name: f"{x:.6g}" if isinstance(x, float) else str(x) for name, x in arguments.items()}
+    parts: list[str | Summary] = [
+        Summary("For pymc-marketing's add_lift_test_measurements", {}, table),
+        Summary("For Meridian's with_incrementality_experiment_result", facts, None),
+    ]
+    if "lift_test" in given:
+        with replacing(given["lift_test"]) as temporary:
+            table_csv(table, temporary, index=False)
+        parts.append(f"Wrote {given['lift_test']}")
+    return Output(parts, {"pymc_marketing": table.to_dict("records"), "meridian": arguments})

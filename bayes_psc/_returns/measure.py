@@ -1,0 +1,160 @@
+"""From a posterior and its panel's spend to joint draws of incremental outcome and spend."""
+
+import numbers
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from bayes_psc._results.quantities import Quantities
+from bayes_psc._returns.ratio import returns_table
+from bayes_psc._returns.returns_result import Returns
+from freq_psc import Panel, PanelError
+from freq_psc._common.errors import check_count, check_level, listing
+from freq_psc._common.parallel import attempt
+from freq_psc._common.types import Array
+from freq_psc._display.rounding import counted, significant
+from freq_psc._spend.incremental_spend import IncrementalSpend
+from freq_psc.seam import Period, PlaceboErrors, post_window
+
+_STREAM = 22  # of the fit's seed; the sampler and the paths use others
+# Noisy spend has ended where what is left of the increment is below this share of the campaign's.
+# A judgement. It sets the figures for each period, and no total.
+_ENDED = 0.2
+
+
+def measure_returns(
+    post: Quantities,
+    placebos: Callable[[], PlaceboErrors],
+    level: float,
+    break_even: float,
+    cooldown: int | None,
+    end: Period | None,
+    spend: float | None,
+) -> Returns:
+    """See `Posterior.returns`. `placebos` gives the errors of the outcome's placebos."""
+    panel, record = post.panel, post._record
+    check_level(level)
+    _check_number("break_even", break_even, "such as 1, or 2.5 for a margin of 40%")
+    budget = _budget(panel, spend)
+    stop = post_window(panel, None, end).stop
+    if cooldown is not None:
+        check_count("cooldown", cooldown)
+        if cooldown >= stop:
+            raise PanelError(
+                f"cooldown={cooldown} leaves no campaign: {counted(stop, 'post period')} count. "
+                "Give how many of the last ones came after the campaign."
+            )
+
+    scale, notes = _to_totals(panel, budget)
+    paths = scale * post._period_effects[..., :stop].reshape(-1, stop)
+    outcome = paths.sum(axis=1)
+    if stop == panel.n_post:
+        outcome = scale * record.draws["cumulative"].ravel()
+    by_period = pd.DataFrame(index=panel.time[: panel.n_pre + stop])
+    if budget is None:
+        # A loaded fit may lack a function of the user's that its placebos need.
+        increment = IncrementalSpend.of(
+            panel, stop, attempt(placebos).value if record.noise_controls else None
+        )
+        rng = np.random.default_rng([record.settings.seed, _STREAM])
+        total, spent = scale * increment.total, scale * increment.draw(outcome, rng)
+        by_period = scale * by_period.assign(spend=increment.observed, baseline=increment.baseline)
+        path = scale * increment.path
+        campaign = _campaign(path, increment.law is None) if cooldown is None else stop - cooldown
+        basis = _basis(increment, scale)
+    else:
+        total, spent, campaign = budget, np.full(len(outcome), budget), stop - (cooldown or 0)
+        path = np.where(np.arange(stop) < campaign, budget / campaign, 0.0)
+        basis = "given as a total"
+        notes += _uncounted(panel, stop)
+
+    effect = post.effects(level, end=end).loc["cumulative", ["mean", "sd", "lower", "upper"]]
+    table = returns_table(scale * effect.astype(float), total, outcome, spent, level)
+    defined = not np.isnan(table.at["iroas", "mean"])
+    draws = {"incremental_spend": spent, "incremental_outcome": outcome}
+    draws["iroas"] = outcome / spent if defined else np.full(len(spent), np.nan)
+    return Returns(
+        table=table,
+        draws=pd.DataFrame(draws),
+        level=level,
+        break_even=float(break_even),
+        n_campaign=campaign,
+        cooldown=stop - campaign,
+        notes=tuple(notes),
+        _panel=panel,
+        _facts={"Spend": basis, "Priors": record.facts["Priors"]},
+        _by_period=by_period,
+        _spend_path=path,
+        _outcome_paths=paths,
+    )
+
+
+def _check_number(name: str, value: object, example: str) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not np.isfinite(value):  # type: ignore[call-overload]
+        raise PanelError(f"{name} must be a number, {example}, not {value!r}.")
+
+
+def _budget(panel: Panel, spend: float | None) -> float | None:
+    """Return the total that was given as a number, or None for a column."""
+    if spend is not None:
+        _check_number("spend", spend, "the total added (name a column when you build the panel)")
+        return float(spend)
+    if panel.spend is None:
+        raise PanelError(
+            "Returns need the spend. Give spend= when you build the panel, as a column or a total "
+            "budget, or give the total here."
+        )
+    return panel.spend if isinstance(panel.spend, float) else None
+
+
+def _to_totals(panel: Panel, budget: float | None) -> tuple[float, list[str]]:
+    """Return what turns the group's series into its markets' sum, which a mean is not."""
+    weights = np.array(list(panel.group.values()))
+    if np.allclose(weights, weights[0], rtol=1e-12, atol=0) and weights[0] > 0:
+        notes = ["These are totals over the treated markets, where the fit has their mean."]
+        return 1 / float(weights[0]), notes * bool(weights[0] != 1)
+    if budget is not None:
+        raise PanelError(
+            f"{listing(panel.group)} have unequal weights, so their outcome is no total to set "
+            'against a budget. Use combine="sum", or give spend= as a column.'
+        )
+    return 1.0, ["Each market's spend has the weight that combine= gives its outcome."]
+
+
+def _uncounted(panel: Panel, stop: int) -> list[str]:
+    """Say where a budget may cover periods whose outcome is not in the sum."""
+    holes = (np.diff(panel.steps[panel.n_pre :]) > 1).any()
+    if holes or panel._roles.washout or stop < panel.n_post:
+        return [
+            "The whole budget is set against the periods that count. If some of it went to "
+            "others, give only the part that these had."
+        ]
+    return []
+
+
+def _campaign(path: Array, exact: bool) -> int:
+    """Return how many periods pass until the incremental spend has ended."""
+    if exact:
+        spending = np.flatnonzero(np.abs(path) > 1e-9 * np.abs(path).max())
+        return int(spending[-1]) + 1 if len(spending) else len(path)
+    lengths = np.arange(1, len(path) + 1)
+    length = int(lengths[np.argmax(path.cumsum() ** 2 / lengths)])  # the best step, by squares
+    during, after = np.split(path, [length])
+    return length if len(after) and abs(after.mean()) < _ENDED * abs(during.mean()) else len(path)
+
+
+def _basis(increment: IncrementalSpend, scale: float) -> str:
+    """Say what the spend was set against, and where its error comes from."""
+    if increment.form == "flat":
+        level = scale * increment.baseline[-1]
+        return f"against its flat level before the start, {significant(level, 4)} a period"
+    against = "against its own counterfactual"
+    if increment.law is None:
+        return f"{against}, which has no error"
+    if not increment.placebos:
+        return f"{against}, with an error from its own pre periods, drawn apart from the outcome's"
+    source = f"{against}, with an error from {increment.placebos} placebos"
+    if not increment.pairs:
+        return f"{source}, drawn apart from the outcome's"
+    return f"{source} (correlation with the outcome's: {increment.correlation:.2f})"

@@ -1,0 +1,1 @@
+"""What a test's treated markets would have spent without it."""
