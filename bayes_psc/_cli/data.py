@@ -17,9 +17,9 @@ from bayes_psc._cli.flag_names import (
     pick,
     switch,
 )
-from bayes_psc._storage.atomic import check_destination
 from freq_psc import PanelError
 from freq_psc._common.errors import listing
+from freq_psc._common.writing import check_destination
 from freq_psc.seam import PanelOptions, as_long, find_headers
 
 _TIME_NAME = re.compile(r"(?i)t|time|date|period|year|quarter|month|week|day")

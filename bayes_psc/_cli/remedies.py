@@ -1,6 +1,7 @@
 """The library's messages name Python keywords and calls. This words them for the command line."""
 
 import re
+import shlex
 from collections.abc import Collection
 
 _PHRASES = {
@@ -22,7 +23,8 @@ _COMMANDS = {
     "freq_psc.fit": "psc gmm",
 }
 _LABEL = r"(?<![\w=])'[^']*'(?!\w)"  # a user's own, which must stay as it is
-_VALUE = r"""\"[^"]*"|'[^']*'|\[[^\]]*\]|True\b|False\b|None\b|-?\d+(?:\.\d+)?(?:e-?\d+)?"""
+_TEXT = r"""\"[^"]*"|'[^']*'"""
+_VALUE = rf"""{_TEXT}|\[(?:{_TEXT}|[^\]"'])*\]|True\b|False\b|None\b|-?\d+(?:\.\d+)?(?:e-?\d+)?"""
 _PARTS = re.compile(
     rf"(?P<label>{_LABEL})"
     rf"|(?P<call>\b(?:(?:bayes|freq)_psc\.[\w.]*\w|fit_many\b)(?:\(\))?)"
@@ -66,6 +68,10 @@ def _typed(name: str, value: str | None) -> str:
     if value in (None, "True", "False"):
         return f"--{'no-' * (value == 'False')}{option}"
     items = re.findall(r"""\"([^"]*)"|'([^']*)'|([^\s,\[\]]+)""", str(value))
-    text = "none" if value == "None" else ",".join("".join(item) for item in items)
-    plain = re.fullmatch(r"[\w.,:/+-]+", text)
-    return f"--{option} {text}" if plain else f'--{option} "{text}"'
+    labels = ["".join(item) for item in items]
+    if str(value).startswith("["):  # as `values.names` reads them
+        labels = ['"{}"'.format(x.replace('"', '""')) if {*x} & {*',"'} else x for x in labels]
+    text = "none" if value == "None" else ",".join(labels)
+    if re.fullmatch(r"[\w.,:/+-]+", text):
+        return f"--{option} {text}"
+    return f"--{option} " + (shlex.quote(text) if re.search(r'["$`!\\]', text) else f'"{text}"')

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from bayes_psc._results.datasets import groups
+from bayes_psc._results.datasets import groups, marginal_variables, saved_marginals
 from bayes_psc._results.record import Record
 from bayes_psc._sampling.target import Settings
 from bayes_psc._storage.codec import decode, encode
@@ -45,7 +45,9 @@ def contents(record: Record) -> dict[str, xr.Dataset]:
     specification |= {name: getattr(record, name) for name in _PLAIN}
     text = json.dumps({name: encode(part) for name, part in specification.items()})
     values = (("series", "period", "unit"), cells)
-    constant = xr.Dataset({"values": values}, attrs={"specification": text})
+    constant = xr.Dataset(
+        {"values": values} | marginal_variables(record), attrs={"specification": text}
+    )
     return groups(record) | {"constant_data": constant}
 
 
@@ -166,5 +168,6 @@ def record_of(tree: xr.DataTree) -> Record:
             "log_likelihood": likelihood["proxy_moments"],
         },
         stats=arrays("sample_stats"),
+        marginals=saved_marginals(arrays("constant_data")),
         **{name: spec[name] for name in _PLAIN if name in spec},
     )

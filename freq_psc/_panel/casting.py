@@ -43,9 +43,11 @@ def cast_units(source: Source, window: Window, roles: Roles) -> Cast:
     """Settle the roles that were left to a default."""
     notes = _role_notes(source, roles)
     controls = roles.controls(source.units)
-    gaps = _with_gaps(source, window, roles, controls) if roles.missing == "drop_units" else []
+    dropping = roles.missing == "drop_units"
+    incomplete = _with_gaps(source, window, roles, controls) if dropping else []
+    gaps = set(incomplete)
     if gaps:
-        notes.append(f"Left out {listing(gaps, 20)}, for missing cells.")
+        notes.append(f"Left out {listing(incomplete, 20)}, for missing cells.")
         controls = [unit for unit in controls if unit not in gaps]
     named_proxies = tuple(unit for unit in roles.proxies or () if unit not in gaps)
     donors = tuple(unit for unit in roles.named_donors if unit not in gaps)
@@ -54,7 +56,8 @@ def cast_units(source: Source, window: Window, roles: Roles) -> Cast:
         if ended := sorted(set(controls) - set(donors), key=str):
             notes.append(f"Left out {listing(ended, 20)}, with no data after the start.")
     elif roles.auto_donors:
-        free = [unit for unit in controls if unit not in named_proxies]
+        taken = set(named_proxies)
+        free = [unit for unit in controls if unit not in taken]
         donors, note = _auto_donors(source, window, roles, free)
         notes.append(note)
     if not donors:
@@ -101,9 +104,9 @@ def complete(
 def _two_names(source: Source, cell: Cell) -> str:
     """Point out a unit that has data exactly where this one has none."""
     absent = np.isnan(source.values[cell[1]])
-    own = absent[:, [source.units.index(cell[0])]]
-    others = np.flatnonzero((absent != own).all(axis=0))
-    if len(others) != 1 or own.all():
+    lacking = absent[:, [source.units.index(cell[0])]]
+    others = np.flatnonzero((absent != lacking).all(axis=0))
+    if len(others) != 1 or lacking.all():
         return ""
     return (
         f"Just those periods have data for {listing([source.units[others[0]]])}: if that is the "
@@ -151,7 +154,8 @@ def _donor_gaps(source: Source, window: Window, roles: Roles, units: Sequence[La
 
 def _with_gaps(source: Source, window: Window, roles: Roles, units: list[Label]) -> list[Label]:
     """Name the controls that lack a cell which their role needs."""
-    donor = np.array([roles.all_donors or unit in roles.named_donors for unit in units], dtype=bool)
+    named = set(roles.named_donors)
+    donor = np.array([roles.all_donors or unit in named for unit in units], dtype=bool)
     gaps = _holes(source, window, units, source.outcome)[~window.post].any(axis=0)
     gaps |= donor & _donor_gaps(source, window, roles, units)
     for item in roles.proxy_series:
@@ -189,13 +193,13 @@ def _auto_donors(
         ([(unit, source.outcome) for unit in candidates], "before"),
     )
     if roles.proxies is None:
-        spare = len(units) - len(candidates) + len(_other_series(roles, candidates))
+        other_proxies = len(units) - len(candidates) + len(_other_series(roles, candidates))
     else:  # candidates that are not chosen do not become proxies
         named = len(roles.proxies) + len(_other_series(roles, candidates))
-        spare = 2 * max(named, 1) - len(candidates)
+        other_proxies = 2 * max(named, 1) - len(candidates)
     # Simplex weights sum to one, so they can match a group's mean but not its sum.
     target = np.average(members[~window.post], axis=1, weights=list(group.values()))
-    chosen, weights = choose_donors(target, pool[~window.post], spare)
+    chosen, weights = choose_donors(target, pool[~window.post], other_proxies)
     donors = tuple(candidates[i] for i in chosen)
     picks = ", ".join(f"{d} ({w:.2f})" for d, w in zip(donors, weights, strict=True))
     return donors, (

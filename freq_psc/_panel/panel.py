@@ -251,6 +251,17 @@ class Panel:
         return self._roles.all_donors
 
     @property
+    def automatic_donors(self) -> bool:
+        """Whether ``donors="auto"``, the default, chose the donors."""
+        return self._roles.auto_donors
+
+    @property
+    def possible_totals(self) -> tuple[Label, ...]:
+        """The donors and proxies that may be totals of other units, as "Euro area" may."""
+        controls = {*self.donors, *self.proxies} if self._source.totals else set()
+        return tuple(unit for unit in self._source.totals if unit in controls)
+
+    @property
     def group(self) -> dict[Label, float]:
         """Each treated unit's weight in `y`."""
         return self._roles.group(self._source.units)

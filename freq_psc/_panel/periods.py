@@ -8,7 +8,7 @@ import pandas as pd
 from freq_psc._common.errors import PanelError
 from freq_psc._common.types import Array
 from freq_psc._panel.panel import Panel
-from freq_psc._panel.window import Window
+from freq_psc._panel.window import Window, skipped_rows
 from freq_psc._roles.arguments import Period
 from freq_psc._time.timeline import find_start, locate, period_text
 
@@ -44,10 +44,15 @@ def started_earlier(panel: Panel, first: int, n_post: int) -> Panel:
 
     No real post period is left in it. Automatic donors are chosen again.
     """
-    pre = panel.time[: panel.n_pre]
-    last = pre[: first + n_post][-1]
-    donors = panel._roles.donors
-    return panel.replace(start=pre[first], end=last, donors=donors, anticipation=0, washout=0)
+    pre, rows, roles = panel.time[: panel.n_pre], panel._window.rows, panel._roles
+    skipped = skipped_rows(panel._source, roles, [])
+    skip = [one for one, span in zip(roles.skip, skipped, strict=True) if span.start < rows[first]]
+    # Post periods cannot be skipped, so they end at the next window that is.
+    stop = min((span.start for span in skipped if span.start > rows[first]), default=rows[-1])
+    last = pre[: min(first + n_post, int(rows.searchsorted(stop)))][-1]
+    return panel.replace(
+        start=pre[first], end=last, donors=roles.donors, anticipation=0, washout=0, skip=skip
+    )
 
 
 def continued(panel: Panel, n_post: int, *, linear: bool) -> Panel:

@@ -59,6 +59,7 @@ def panel_state(panel: Panel) -> tuple[dict[str, object], Array]:
         "panel_notes": panel.notes,
         "table_notes": source.notes,
         "spelling": asdict(source.spelling),
+        "totals": source.totals,
     }
     return description, np.array(list(source.values.values()))
 
@@ -67,6 +68,7 @@ def restore_panel(state: Mapping[str, Any], values: Array) -> Panel:
     """Rebuild the panel with the donors that it had, even if they were chosen automatically."""
     series = dict(zip(state["series"], values, strict=True))
     source = Source(state["time"], state["units"], state["outcome"], series, state["unreadable"])
+    source = replace(source, totals=state.get("totals", ()))
     roles = Roles(**state["roles"])
     with collect_warnings():
         if "spelling" in state:

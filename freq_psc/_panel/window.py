@@ -70,7 +70,7 @@ def select_window(source: Source, roles: Roles) -> tuple[Window, list[str]]:
     offset = steps - steps[first - low] + steps_before(time[low:high], steps, first - low, start)
     window = Window(np.arange(low, high), steps, offset >= 0)
     used = (offset < -roles.anticipation) | (offset >= roles.washout)
-    for rows in _skipped_rows(source, roles, notes):
+    for rows in skipped_rows(source, roles, notes):
         if len(skipped := time[max(rows.start, low) : min(rows.stop, high)]):
             ends = dict.fromkeys(map(period_text, skipped[[0, -1]]))
             notes.append(f"Skipped {' to '.join(ends)}.")
@@ -82,7 +82,7 @@ def check_skipped(source: Source, roles: Roles) -> None:
     """Refuse a window of `skip` that holds no period, or one from the start on."""
     time = source.time
     first = time.searchsorted(find_start(time, roles.start, source.spelling)[0])
-    for given, rows in zip(roles.skip, _skipped_rows(source, roles, []), strict=True):
+    for given, rows in zip(roles.skip, skipped_rows(source, roles, []), strict=True):
         if not rows:
             raise PanelError(
                 f"skip={given!r} holds no period. Give the first and then the last, from "
@@ -95,7 +95,7 @@ def check_skipped(source: Source, roles: Roles) -> None:
             )
 
 
-def _skipped_rows(source: Source, roles: Roles, notes: list[str]) -> list[range]:
+def skipped_rows(source: Source, roles: Roles, notes: list[str]) -> list[range]:
     """Return the rows of each window of `skip`, and add to `notes` how its dates were read."""
 
     def row(period: Period, after: bool) -> int:

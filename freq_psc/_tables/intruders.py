@@ -1,7 +1,8 @@
 """Series that pose as control units: counters, flags, totals, copies and empty ones."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from freq_psc._common.types import Array, Label
 from freq_psc._roles.labels import UNNAMED
 from freq_psc._roles.roles import Roles
 from freq_psc._tables.matrices import Source, with_notes, with_periods, with_units
-from freq_psc._tables.screening import copies
+from freq_psc._tables.screening import MOST_NOTES, copies
 from freq_psc._tables.time_axis import TimeAxis
 from freq_psc._tables.totals import find_totals
 from freq_psc._time.timeline import find_start, period_text, time_steps
@@ -45,29 +46,32 @@ def helper_columns(cells: pd.DataFrame, clock: TimeAxis, roles: Roles) -> dict[L
     with np.errstate(invalid="ignore"):
         whole = ((values % 1 == 0) | np.isnan(values)).all(axis=0)
     binary = ((values == 0) | (values == 1) | np.isnan(values)).all(axis=0)
-    clocks = _clocks(clock) if whole.any() else np.empty((len(cells), 0))
+    counters = _counters(clock) if whole.any() else np.empty((len(cells), 0))
     order = np.argsort(clock.row, kind="stable")
-    found, flags, small = {}, [], False
+    reasons, flags, small = {}, [], False
     for j in np.flatnonzero(whole):
         label, column = cells.columns[numeric[j]], values[:, j]
         if binary[j]:
             flags += [j] if (column == 1).any() and (column != 1).any() else []
-        elif _counts(label, column, clocks, numeric[j] == 0) or _ticks(label, column[order]):
-            found[label] = "which counts rows or periods"
+        elif _is_counter(label, column, counters, numeric[j] == 0) or _counts_time(
+            label, column[order]
+        ):
+            reasons[label] = "which counts rows or periods"
         else:
             small |= bool(np.nanmin(column) <= 2)
     # Where other units are small counts, one that never passes 1 may be a unit as well.
-    counts = small or 2 * len(flags) > len(numeric) - len(found) + 1
+    counts = small or 2 * len(flags) > len(numeric) - len(reasons) + 1
     after = clock.row >= _start_row(clock.time, clock, roles) if flags else None
+    kinds, all_binary = [dtype.kind for dtype in cells.dtypes], binary.all()
     for j in flags:
         label, on = cells.columns[numeric[j]], values[:, j] == 1
-        typed = cells.dtypes.iloc[numeric[j]].kind == "b" and not binary.all()
+        typed = kinds[numeric[j]] == "b" and not all_binary
         if not counts or typed or _FLAG_NAME.search(str(label)) or (on == after).all():
-            found[label] = "which is a 0/1 flag"
-    return found
+            reasons[label] = "which is a 0/1 flag"
+    return reasons
 
 
-def _clocks(clock: TimeAxis) -> Array:
+def _counters(clock: TimeAxis) -> Array:
     """Return what a counter may equal, up to a constant: shape (rows, kinds)."""
     time = clock.time
     kinds = [np.arange(len(clock.row)), clock.row, time_steps(time)[clock.row]]
@@ -82,17 +86,17 @@ def _clocks(clock: TimeAxis) -> Array:
         ]
     else:
         kinds.append(time[clock.row])
-    clocks = np.column_stack(kinds).astype(float)
-    return clocks[:, [len(np.unique(kind)) > 3 for kind in clocks.T]]
+    counters = np.column_stack(kinds).astype(float)
+    return counters[:, [len(np.unique(kind)) > 3 for kind in counters.T]]
 
 
-def _counts(label: Label, column: Array, clocks: Array, first: bool) -> bool:
+def _is_counter(label: Label, column: Array, counters: Array, first: bool) -> bool:
     name = str(label)
     if np.isnan(column).any():
         return False
     some = slice(None, None, 1 + len(column) // 20)  # these rule out most kinds cheaply
-    likely = clocks[:, np.ptp(column[some, None] - clocks[some], axis=0) == 0]
-    if not np.ptp(column[:, None] - likely, axis=0).all() or np.ptp(column + clocks[:, 0]) == 0:
+    likely = counters[:, np.ptp(column[some, None] - counters[some], axis=0) == 0]
+    if not np.ptp(column[:, None] - likely, axis=0).all() or np.ptp(column + counters[:, 0]) == 0:
         return True
     # R keeps a subset's or a sorted table's original row numbers.
     indexed = first and (UNNAMED.fullmatch(name) or _ROW_NAME.fullmatch(name))
@@ -102,7 +106,7 @@ def _counts(label: Label, column: Array, clocks: Array, first: bool) -> bool:
     return bool(rising or np.ptp(column) == len(column) - 1 or _NUMBERING.fullmatch(name))
 
 
-def _ticks(label: Label, column: Array) -> bool:
+def _counts_time(label: Label, column: Array) -> bool:
     """Whether a column, in time's order, counts from some period on, or moves as its name says."""
     steps = np.diff(column)
     if column[0] == 0 and steps[-3:].min() == steps.max() == 1 and (np.diff(steps) >= 0).all():
@@ -128,67 +132,91 @@ def screened(source: Source, roles: Roles, raw: pd.Series, keep: Collection[Labe
     combined. Units that were named, or are in `keep`, stay whatever they are.
     """
     units, values = source.units, source.values[source.outcome]
-    used = roles.units(units)
-    free = set(used) - roles.named(units) - set(keep)
+    used, named = roles.units(units), {*roles.named(units), *keep}
+    free = set(used) - named
     worded = {units[j] for name, _, j in source.unreadable if name == source.outcome}
     blank = np.asarray(np.isnan(values).all(axis=0))
-    empty = [units[j] for j in np.flatnonzero(blank) if units[j] in free - worded]
+    empty = [units[j] for j in np.flatnonzero(blank) if units[j] in free and units[j] not in worded]
     notes = left_out(empty, "which has no data")
     dropped = set(empty)
 
     start = len(values) if roles.start is None else _start_row(source.time, source, roles)
     twins = _twins(values, units, free - dropped, start if roles.auto_donors else len(values))
     if not roles.auto_donors:  # rare events can coincide, and two in one role do no harm
-        twins = {u: v for u, v in twins.items() if len(np.unique(values[:, units.index(u)])) > 3}
-    for copy, original in twins.items():
-        notes += left_out([copy], f"which is a copy of {listing([original])}")
-    dropped |= set(twins)
+        twins = {j: original for j, original in twins.items() if len(np.unique(values[:, j])) > 3}
+    why = {units[j]: f"is a copy of {listing([units[i]])}" for j, i in twins.items()}
+    notes += _each_left_out(why, "are copies of other units")
+    dropped |= set(why)
 
     treated = {*roles.group(units), *keep}
-    pool = [j for j, unit in enumerate(units) if unit not in twins and not blank[j]]
+    pool = [j for j in range(len(units)) if j not in twins and not blank[j]]
     labels = [units[j] for j in pool]
     terms = max(len(raw) / values.size, 1) if roles.aggregate == "sum" else 1
     marked = np.array([unit in treated for unit in labels], dtype=bool)
+    certain, possible = {}, {}
     for j, total in find_totals(values[:, pool], labels, marked, raw, terms).items():
         if total.certain and labels[j] in free:
-            notes += left_out([labels[j]], f"which {total.what}")
-            dropped.add(labels[j])
-        elif labels[j] in used and (total.holds_treated or marked[j]):
-            notes.append(_doubt(labels[j], total.what, bool(marked[j])))
+            certain[labels[j]] = total.what
+        elif marked[j]:
+            unit = listing([labels[j]])
+            notes.append(
+                f"The treated unit {unit} {total.what}, so its parts are no true controls."
+            )
             warn(notes[-1], DataWarning)
+        elif total.holds_treated and (labels[j] in free or labels[j] in named):
+            possible[labels[j]] = total.what
+    notes += _each_left_out(certain, "are totals or averages of other units")
+    if possible:
+        notes.append(_about_possible_totals(possible, roles.exclude, free))
+        warn(notes[-1], DataWarning)
+    dropped |= set(certain)
     source = with_units(source, [unit for unit in used if unit not in dropped])
-    return _trimmed(with_notes(source, notes), roles)
+    return _trimmed(with_notes(replace(source, totals=tuple(possible)), notes), roles)
 
 
-def _doubt(label: Label, what: str, treated: bool) -> str:
-    if treated:
-        return f"The treated unit {listing([label])} {what}, so its parts are no true controls."
+def _each_left_out(reasons: Mapping[Label, str], in_general: str) -> list[str]:
+    """Give the first few units a note each, and the rest one together."""
+    first, rest = list(reasons)[:MOST_NOTES], list(reasons)[MOST_NOTES:]
+    notes = [note for unit in first for note in left_out([unit], f"which {reasons[unit]}")]
+    return notes + left_out(rest, f"which {in_general}")
+
+
+def _about_possible_totals(
+    findings: Mapping[Label, str], excluded: Sequence[Label], free: set[Label]
+) -> str:
+    """Word one warning for all, with an `exclude` that can replace the user's own."""
+    by_finding: dict[str, list[Label]] = {}
+    for unit, what in findings.items():
+        by_finding.setdefault(what, []).append(unit)
+    sentences = [
+        f"{'Each of ' * (len(units) > 1)}{listing(units, 20)} {what}."
+        for what, units in by_finding.items()
+    ]
+    one, them = ("it", "it") if len(findings) == 1 else ("one", "them")
+    also = "" if free.issuperset(findings) else " Take it out of the donors and proxies too."
     return (
-        f"{listing([label])} {what}. If it contains the treated unit, it absorbs part of the "
-        "effect: leave it out with exclude=."
+        f"{' '.join(sentences)} If {one} contains the treated unit, it absorbs part of the effect: "
+        f"leave {them} out with exclude={[*excluded, *findings]!r}.{also}"
     )
 
 
-def _twins(
-    values: Array, units: Sequence[Label], free: set[Label], rows: int
-) -> dict[Label, Label]:
+def _twins(values: Array, units: Sequence[Label], free: set[Label], rows: int) -> dict[int, int]:
     """Map each default control that repeats another, over the first `rows`, to the one to keep."""
     places = [j for j, unit in enumerate(units) if unit in free]
     if rows < MIN_PERIODS or len(places) < 2:
         return {}
     head = values[:rows, places]
-    head = np.where(np.isnan(head), 0.0, head)
-    groups: dict[int, set[int]] = {}
-    for i, j in copies(head):
-        merged = groups.get(i, {i}) | groups.get(j, {j})
-        groups |= dict.fromkeys(merged, merged)
-    gaps = np.isnan(values[:, places]).sum(axis=0)
-
-    def preference(i: int) -> tuple[int, int, str]:
-        return gaps[i], len(str(units[places[i]])), str(units[places[i]])
-
-    best = {i: min(group, key=preference) for i, group in groups.items()}
-    return {units[places[i]]: units[places[j]] for i, j in sorted(best.items()) if i != j}
+    groups: list[set[int]] = []
+    for pair in copies(np.where(np.isnan(head), 0.0, head)):  # a group's pairs come in a chain
+        if not groups or groups[-1].isdisjoint(places[k] for k in pair):
+            groups.append(set())
+        groups[-1].update(places[k] for k in pair)
+    gaps = np.isnan(values).sum(axis=0)
+    twins: dict[int, int] = {}
+    for group in groups:
+        kept = min(group, key=lambda j: (gaps[j], len(str(units[j])), str(units[j])))
+        twins |= dict.fromkeys(group - {kept}, kept)
+    return dict(sorted(twins.items()))
 
 
 def _trimmed(source: Source, roles: Roles) -> Source:

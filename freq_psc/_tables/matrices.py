@@ -8,7 +8,7 @@ import pandas as pd
 from freq_psc._common.types import Array, BoolArray, Label
 from freq_psc._time.spellings import Spelling
 
-MAX_CELLS = 50_000_000
+MAX_CELLS = 50_000_000  # 400 MB as floats, of which a fit holds a few copies
 PLACE = "\x1f"  # in an unreadable cell's text, sets off where the file has it
 
 
@@ -27,6 +27,8 @@ class Source:
         an error only if a fit comes to need them.
     notes : tuple of str
         What was left out or reinterpreted as the table was read.
+    totals : tuple of labels
+        Units that stay, though they may be totals that contain the treated unit.
     """
 
     time: pd.Index
@@ -36,6 +38,7 @@ class Source:
     unreadable: dict[tuple[Label, int, int], str]
     notes: tuple[str, ...] = ()
     spelling: Spelling = field(default_factory=Spelling)
+    totals: tuple[Label, ...] = ()
 
     @property
     def columns(self) -> list[Label]:

@@ -7,8 +7,9 @@ import numpy as np
 from freq_psc._common.errors import DataWarning, PanelError, listing, warn
 from freq_psc._common.types import Array, BoolArray, Label
 
-NEARLY_CONSTANT = 1e-7  # the range, as a share of the largest absolute value
-SAME_SERIES = 1e-10  # the largest difference, likewise
+NEARLY_CONSTANT = 1e-7  # the range over the largest absolute value: single precision's rounding
+SAME_SERIES = 1e-10  # the largest difference, likewise: above a double's, and below any noise
+MOST_NOTES = 20  # units that get a warning each for one fault: about a screenful
 _REMEDY = "Leave one of them out with exclude=."
 
 
@@ -25,7 +26,8 @@ def screen(pre: Array, labels: Sequence[Label], n_donors: int) -> None:
     def name(j: int) -> str:
         return f"{role[j]} {listing([labels[j]])}"
 
-    for j in np.flatnonzero(_constant(pre)).tolist():
+    constant, pairs = np.flatnonzero(_constant(pre)).tolist(), copies(pre)
+    for j in constant[:MOST_NOTES]:
         message = f"The {name(j)} is constant, or nearly so, before the start"
         if j == 0:
             raise PanelError(f"{message}, so there is nothing to match. Check the outcome column.")
@@ -34,11 +36,15 @@ def screen(pre: Array, labels: Sequence[Label], n_donors: int) -> None:
             DataWarning,
         )
 
-    for i, j in copies(pre):
+    for k, (i, j) in enumerate(pairs):
         message = f"The {name(j)} duplicates the {name(i)} before the start"
         if role[i] != role[j]:
             raise PanelError(f"{message}, so they share their noise. {_REMEDY}")
-        warn(f"{message}, so it adds nothing. {_REMEDY}", DataWarning)
+        if k < MOST_NOTES:
+            warn(f"{message}, so it adds nothing. {_REMEDY}", DataWarning)
+    for rest, what in ((constant, "constant"), ([j for _, j in pairs], "duplicates")):
+        if more := [labels[j] for j in rest[MOST_NOTES:]]:
+            warn(f"More series are {what} before the start: {listing(more)}.", DataWarning)
 
 
 def copies(values: Array) -> list[tuple[int, int]]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,9 @@ from freq_psc._common.errors import listing
 from freq_psc._common.types import Array, BoolArray, IntArray, Label
 from freq_psc._roles.marks import names_a_summary
 
-MIN_PERIODS = 6
+# These limits, and the thresholds below, are judgements. They lean toward a warning over leaving
+# a true unit out, and bound the search to a fraction of a fit's time.
+MIN_PERIODS = 6  # with fewer, a sum can match by chance
 MAX_PERIODS = 400  # more are thinned
 MAX_SEARCHED = 300  # units, for totals whose parts are scattered through the table
 SEARCH_BUDGET = 200_000  # cells, over all the searches where units outnumber periods
@@ -28,6 +31,8 @@ _SURE = re.compile(
 _COLLECTIVE = re.compile(
     r"(?i)^(?:all\b|national$|nationwide|global$|statewide|combined$|aggregate|oecd|g7$|g20$"
     r"|e[ua][ _-]?\d\d|euro ?(?:area|zone)|european union|eu$)|(?:high|middle|low) income|\bibrd\b"
+    r"|^(?:euro[ -]?(?:area|zone)|eu[ _(-]|eea\b|efta$|asean|brics?$|opec$|arab world|rest of\b)"
+    r"|^(?:east asia|europe|latin america|middle east)\b.*(?:&| and )|^sub-saharan africa"
 )
 
 
@@ -61,23 +66,25 @@ def find_totals(
     )
     hinted |= np.array([bool(_SURE.fullmatch(text)) for text in texts], dtype=bool)
     search = _Search(values[:: -(-len(values) // MAX_PERIODS)], raw, terms)
-    found: dict[int, Total] = {}
+    findings: dict[int, Total] = {}
     if len(values) >= MIN_PERIODS and len(labels) >= 3:
         for j, weights, kind in search.exact(hinted, treated):
             parts = listing([labels[i] for i in np.flatnonzero(weights > 1e-6).tolist()], 4)
-            found[j] = Total(f"is the {kind} of {parts}", True, bool(weights[treated].any()))
-    plain = ~hinted & ~np.isin(np.arange(len(labels)), list(found))
+            findings[j] = Total(f"is the {kind} of {parts}", True, bool(weights[treated].any()))
+    plain = ~hinted & ~np.isin(np.arange(len(labels)), list(findings))
     sizes = np.abs(search.values).mean(axis=0)
+    usual_size = np.median(sizes) if len(sizes) else 0.0
+    others = search.others(plain)
     for j in np.flatnonzero(hinted & ~treated).tolist():
-        if j in found:
+        if j in findings:
             continue
-        if _SURE.fullmatch(texts[j]) or search.plausible(j, plain, names_a_summary(texts[j])):
-            found[j] = Total("is a total or an average of other units", True)
-        elif _only_a_summary(texts[j]) or sizes[j] > 2 * np.median(sizes):
-            found[j] = Total("is named like a total or an average, if not of these units", False)
+        if _SURE.fullmatch(texts[j]) or search.plausible(j, others, names_a_summary(texts[j])):
+            findings[j] = Total("is a total or an average of other units", True)
+        elif _only_a_summary(texts[j]) or sizes[j] > 2 * usual_size:
+            findings[j] = Total("is named like a total or an average, if not of these units", False)
     if (near := search.near_sum(plain)) is not None and not treated[near]:
-        found[near] = Total("moves with the sum of all other units, and is as large", False)
-    return found
+        findings[near] = Total("moves with the sum of all other units, and is as large", False)
+    return findings
 
 
 def _only_a_summary(text: str) -> bool:
@@ -85,6 +92,16 @@ def _only_a_summary(text: str) -> bool:
     words = text.replace("_", " ").split()
     collective = bool(_COLLECTIVE.search(text)) and words[0].lower() != "all"
     return collective or names_a_summary(words[-1]) or (len(words) > 1 and text[-1] == ")")
+
+
+@dataclass(frozen=True, eq=False)
+class _Others:
+    """The ordinary units: by period their sum and whether none is negative, and the whole ones."""
+
+    count: int
+    sums: Array
+    positive: BoolArray
+    whole: Array
 
 
 class _Search:
@@ -108,15 +125,18 @@ class _Search:
                 if not left[j] or np.count_nonzero(weights) < 2 or not self._matches(j, weights):
                     continue
                 sure = hinted[j] or (kind == "sum" and weights[treated].any())
-                if sure or np.linalg.matrix_rank(self.values, 3 * self._noise_floor()) > 4:
+                if sure or self._rank > 4:
                     left[j] = False  # else the table is free of noise, and all depends on all
                     yield j, weights, kind
             if left.sum() == before:
                 return
 
-    def _noise_floor(self) -> float:
-        size = np.sqrt(self.values.shape).sum()
-        return float(size * max(0.1 * np.median(self.steps), 1e-9 * np.abs(self.values).max()))
+    @cached_property
+    def _rank(self) -> int:
+        """Count the singular values that rounding alone would not give."""
+        rounding = max(0.1 * np.median(self.steps), 1e-9 * np.abs(self.values).max())
+        floor = np.sqrt(self.values.shape).sum() * rounding
+        return int(np.linalg.matrix_rank(self.values, 3 * floor))
 
     def _guesses(self, left: BoolArray, hinted: BoolArray) -> Iterator[tuple[int, Array, str]]:
         values, active = self.values, self.values.any(axis=0)
@@ -146,10 +166,26 @@ class _Search:
             first = upper - (target - edges[upper - 1] < edges[upper] - target)
             length = np.arange(len(order)) - first
             tolerance = self.steps[order] * np.sqrt(np.abs(length) + 1) + 1e-6 * means
-            for k in np.flatnonzero((length > 1) & (np.abs(edges[first] - target) <= tolerance)):
+            ends = np.flatnonzero((length > 1) & (np.abs(edges[first] - target) <= tolerance))
+            for k in ends[self._agree(order, first[ends], ends)]:
                 weights = np.zeros(self.values.shape[1])
                 weights[order[first[k] : k]] = 1
                 yield int(order[k]), weights, "sum"
+
+    def _agree(self, order: IntArray, firsts: IntArray, ends: IntArray) -> BoolArray:
+        """Apply the chief tests of `_matches` to all runs at once, by cumulative sums."""
+        if not len(ends):
+            return np.zeros(0, dtype=bool)
+        values, variances = self.values[:, order], self.steps[order] ** 2 / 12
+        sums = np.cumsum(np.pad(values, ((0, 0), (1, 0))), axis=1)
+        totals, present = values[:, ends], self.present[:, order[ends]]
+        gaps = np.maximum(np.abs(totals - sums[:, ends] + sums[:, firsts]) - 1e-12 * sums.max(), 0)
+        summed = np.cumsum(np.r_[0, variances])
+        rounding = np.sqrt(summed[ends + 1] - summed[firsts])
+        close = present & (gaps <= 3.5 * rounding + 1e-6 * np.abs(totals))
+        miss = np.sqrt((gaps**2 * close).sum(axis=0) / np.maximum(close.sum(axis=0), 1))
+        quiet = (miss <= 0.1 * _roughness(totals)) | ~present.all(axis=0)
+        return np.asarray((2 * close.sum(axis=0) >= present.sum(axis=0)) & quiet)
 
     def _scattered(self, columns: IntArray, hinted: BoolArray) -> Iterator[tuple[int, Array, str]]:
         """Propose non-negative fits, for the columns that may depend on others."""
@@ -181,47 +217,57 @@ class _Search:
 
     def _matches(self, j: int, weights: Array) -> bool:
         rows = self.present[:, j]
-        own, parts = self.values[rows, j], weights != 0
-        gaps = own - self.values[np.ix_(rows, parts)] @ weights[parts]
+        column, parts = self.values[rows, j], weights != 0
+        gaps = column - self.values[np.ix_(rows, parts)] @ weights[parts]
         rounding = np.sqrt((self.steps[j] ** 2 + ((self.steps * weights) ** 2).sum()) / 12)
-        close = np.abs(gaps) <= 3.5 * rounding + 1e-6 * np.abs(own)
+        close = np.abs(gaps) <= 3.5 * rounding + 1e-6 * np.abs(column)
         # A suppressed part is missing from the table, but not from its total.
         judged = close | self.present[np.ix_(rows, parts)].all(axis=1)
-        if len(np.unique(own[close])) < MIN_PERIODS or close[judged].mean() < 0.9:
+        if len(np.unique(column[close])) < MIN_PERIODS or close[judged].mean() < 0.9:
             return False
-        noise = _roughness(own[:, None])[0]
+        noise = _roughness(column[:, None])[0]
         return bool(
-            2 * close.sum() >= len(own) and np.sqrt(np.mean(gaps[close] ** 2)) <= 0.1 * noise
+            2 * close.sum() >= len(column) and np.sqrt(np.mean(gaps[close] ** 2)) <= 0.1 * noise
         )
 
-    def plausible(self, j: int, plain: BoolArray, summary: bool) -> bool:
+    def others(self, plain: BoolArray) -> _Others:
+        values = self.values[:, plain]
+        whole = self.values[:, plain & self.present.all(axis=0)]
+        return _Others(int(plain.sum()), values.sum(axis=1), (values >= 0).all(axis=1), whole)
+
+    def plausible(self, j: int, others: _Others, summary: bool) -> bool:
         """Whether a column is large enough for a sum, or follows the rest as an average does."""
         rows = self.present[:, j]
-        own, rest = self.values[rows, j], self.values[np.ix_(rows, plain)]
-        if plain.sum() < 2:
+        column = self.values[rows, j]
+        if others.count < 2 or not rows.any():
             return False
-        if rest.min() >= 0 and np.mean(own >= (0.9 if summary else 0.97) * rest.sum(axis=1)) >= 0.9:
+        large = column >= (0.9 if summary else 0.97) * others.sums[rows]
+        if others.positive[rows].all() and large.mean() >= 0.9:
             return True
-        rest = self.values[:, plain & self.present.all(axis=0)][rows]
-        if not summary or not 2 < rest.shape[1] <= MAX_SEARCHED:
+        if not summary or not 2 < others.whole.shape[1] <= MAX_SEARCHED:
             return False
+        rest = others.whole[rows]
 
-        def miss(target: Array, others: Array) -> float:
-            return float(np.std(target - others @ _fit(others, target)) / (np.std(target) + 1e-300))
+        def miss(target: Array, parts: Array) -> float:
+            return float(np.std(target - parts @ _fit(parts, target)) / (np.std(target) + 1e-300))
 
         some = range(0, rest.shape[1], -(-rest.shape[1] // 9))
         usual = np.median([miss(rest[:, k], np.delete(rest, k, axis=1)) for k in some])
-        return bool(miss(own, rest) < 0.2 * usual)
+        return bool(miss(column, rest) < 0.2 * usual)
 
     def near_sum(self, plain: BoolArray) -> int | None:
         """Return a column within 2% of all others' sum, or above it and with the same noise."""
         if plain.sum() < 5 or len(self.values) < MIN_PERIODS:
             return None
         j = int(np.flatnonzero(plain)[np.abs(self.values[:, plain]).sum(axis=0).argmax()])
-        own = self.values[:, j]
-        gaps = self.values[:, plain].sum(axis=1) - 2 * own
-        shared = (gaps < 0).all() and _roughness(gaps) < 0.4 * _roughness(own)
-        return j if own.all() and (shared or (np.abs(gaps) <= 0.02 * np.abs(own)).all()) else None
+        column = self.values[:, j]
+        gaps = self.values[:, plain].sum(axis=1) - 2 * column
+        shared = (gaps < 0).all() and _roughness(gaps) < 0.4 * _roughness(column)
+        return (
+            j
+            if column.all() and (shared or (np.abs(gaps) <= 0.02 * np.abs(column)).all())
+            else None
+        )
 
 
 def _fit(parts: Array, target: Array) -> Array:

@@ -1,6 +1,7 @@
 """Reading a table with a column for each unit, or a column for each period."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
@@ -188,15 +189,16 @@ def _with_start(block: _Block, roles: Roles) -> tuple[Roles, str]:
 
 def _remarks(cells: pd.DataFrame) -> list[Label]:
     """Name the columns that cannot be units: those of words or dates, and unnamed empty ones."""
-    found = []
+    wordy = []
     for j, (label, dtype) in enumerate(cells.dtypes.items()):
         unnamed = UNNAMED.fullmatch(str(label))
         if unnamed or dtype.kind in "OM":
             filled = cells.iloc[:, j].dropna()
             words = (not _NUMBER.match(str(cell)) or hasattr(cell, "year") for cell in filled)
             if (unnamed or len(filled)) and dtype.kind != "b" and all(words):
-                found.append(label)
-    return [label for label in found if found.count(label) == list(cells.columns).count(label)]
+                wordy.append(label)
+    times, in_all = Counter(wordy), Counter(cells.columns)
+    return [label for label in wordy if times[label] == in_all[label]]
 
 
 def _tabulated(
@@ -215,7 +217,7 @@ def _tabulated(
         cells = cells.loc[:, ~repeated]
     codes, units = pd.factorize(pd.Series(list(cells.columns), dtype=object))
     down, column = np.divmod(np.arange(cells.size), cells.shape[1])
-    own = column if block.across else down  # each record's row of the table
+    table_row = column if block.across else down
     marked = np.array([unit in used for unit in units], dtype=bool)
 
     def explain(cell: IntArray) -> str:
@@ -227,7 +229,7 @@ def _tabulated(
 
     values = pd.Series(cells.to_numpy().ravel())
     clock = replace(block.clock, row=block.clock.row[down], notes=(*block.clock.notes, *notes))
-    place: Callable[[int], str] = lambda i: rows.place(int(own[i]))  # noqa: E731
+    place: Callable[[int], str] = lambda i: rows.place(int(table_row[i]))  # noqa: E731
     records = Records(list(map(plain, units)), codes[column], marked, clock, {name: values}, place)
     source = tabulate(records, roles, explain)
     return replace(source, time=source.time.rename(block.clock.time.name)), values
