@@ -31,13 +31,24 @@ SAMPLING = declared_flags(SamplingOptions)
 PRIORS: Flags = {
     "noise": SAMPLING.pop("noise"),
     "priors": choice("the priors of blocks that no other flag sets", "default", "flat"),
+    "att_prior": flag(
+        "on the mean effect, in the outcome's units: normal:MU,SIGMA", values.prior, "PRIOR"
+    ),
+    "relative_prior": flag(
+        "on the mean effect as a share of the counterfactual, such as normal:0.03,0.035",
+        values.prior,
+        "PRIOR",
+    ),
     "weights_prior": flag(
         "normal:MU,SIGMA, flat, sum-to-one[:SIGMA], dirichlet[:CONCENTRATION] or horseshoe",
-        values.built(values.PRIORS, plain=False),
+        values.prior,
         "PRIOR",
     ),
     "trend_prior": flag(
-        "normal:MU,SIGMA, flat or random-walk[:ORDER]", values.built(values.PRIORS, False), "PRIOR"
+        "normal:MU,SIGMA, flat or random-walk[:ORDER]; or by term, such as "
+        "start=normal:5,2,change=normal:0,1",
+        values.prior,
+        "PRIOR",
     ),
     "proxy_violation": flag("the scale of a ProxyViolation prior", float, "SCALE"),
     "spillover": flag("the scale of a Spillover prior", float, "SCALE"),
@@ -59,9 +70,8 @@ PART: Flags = {
 def fit_options(given: Arguments) -> Arguments:
     """Return the keywords of `bayes_psc.fit` that the flags of MODEL, PRIORS and SAMPLING set."""
     priors = as_priors("flat" if given.get("priors") == "flat" else None)
-    blocks = {
-        name: given[f"{name}_prior"] for name in ("weights", "trend") if f"{name}_prior" in given
-    }
+    names = ("att", "relative", "weights", "trend")
+    blocks = {name: given[f"{name}_prior"] for name in names if f"{name}_prior" in given}
     violations = [kind(given[name]) for name, kind in _VIOLATIONS.items() if name in given]
     plain = pick(given, (*MODEL, *SAMPLING, "noise", "progressbar"))
     return plain | {"priors": replace(priors, violation=violations, **blocks)}

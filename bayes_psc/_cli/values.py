@@ -1,6 +1,7 @@
 """From the text of a flag to the value of a Python option."""
 
 import csv
+import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable
 from typing import Any
@@ -32,9 +33,22 @@ def names(text: str) -> list[str]:
 
 
 def numbers(text: str) -> list[Any]:
-    """Read numbers between commas, keeping whole ones whole."""
-    values = [float(part) for part in text.split(",") if part]
+    """Read numbers between commas, keeping whole ones whole. "3%" is 0.03."""
+    values = [_number(part) for part in text.split(",") if part]
     return [int(value) if value.is_integer() else value for value in values]
+
+
+def _number(text: str) -> float:
+    return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+
+
+def prior(text: str) -> Any:
+    """Read one prior, or one for each named term: "start=normal:5,2,change=normal:0,1"."""
+    one = built(PRIORS, plain=False)
+    if "=" not in text:
+        return one(text)
+    pairs = [part.rpartition("=") for part in re.split(r",(?=[^,]*=)", text)]
+    return {name.strip(): one(given.strip()) for name, _, given in pairs}
 
 
 def components(text: str) -> int | str | None:

@@ -1,6 +1,6 @@
 """The result of a Bayesian fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -10,10 +10,12 @@ import numpy as np
 
 from bayes_psc import _compat
 from bayes_psc._fitting import run
+from bayes_psc._fitting.prior_conflict import prior_evidence
 from bayes_psc._results import datasets
 from bayes_psc._results.check import GMMCheck, check_against_gmm
 from bayes_psc._results.convergence import convergence_problems
 from bayes_psc._results.paths import posterior_paths
+from bayes_psc._results.prior_check import PriorCheck, PriorEvidence, conflict_check
 from bayes_psc._results.prior_predictive import prior_variables
 from bayes_psc._results.quantities import Quantities
 from bayes_psc._results.record import Record
@@ -22,7 +24,7 @@ from bayes_psc._returns.measure import measure_returns
 from bayes_psc._returns.returns_result import Returns
 from bayes_psc._sampling.target import Target
 from bayes_psc._storage.codec import missing_parts
-from freq_psc import ConvergenceWarning, GMMResult, Panel, PanelError
+from freq_psc import ConvergenceWarning, DiagnosticWarning, GMMResult, Panel, PanelError
 from freq_psc._common.errors import collect_warnings, warn
 from freq_psc._common.progress import showing_progress
 from freq_psc._common.types import Array
@@ -137,7 +139,7 @@ class Posterior(Quantities, Tabular):
         return _compat.container(datasets.groups(self._complete()))
 
     def check_against_gmm(self, level: float = 0.95) -> GMMCheck:
-        """Set each parameter beside its GMM estimate, and say where any difference comes from.
+        """Test the sampler, and say how far the posterior is from unpenalised GMM, and why.
 
         Parameters
         ----------
@@ -147,18 +149,50 @@ class Posterior(Quantities, Tabular):
         Returns
         -------
         GMMCheck
-            With `agrees`, `verdict`, `table` and `plot`. Under flat priors and GMM's own
-            covariance, the posterior is N(GMM estimate, sandwich). The check measures each step
-            away from that: the noise model, the prior and the sampler.
+            With `sampler_passed` for the first part, `distance` for the second, and a `table` of
+            the parameters. Under flat priors and GMM's own covariance, the posterior is
+            N(GMM estimate, sandwich). `distance` measures each step away from that: shrinkage,
+            the noise model and the prior.
 
         Examples
         --------
         >>> import bayes_psc, freq_psc
         >>> post = bayes_psc.fit(freq_psc.datasets.california(), sampler="exact", seed=1)
-        >>> post.check_against_gmm().agrees
+        >>> check = post.check_against_gmm()
+        >>> check.sampler_passed, list(check.distance.index)
+        (True, ['unpenalised GMM', 'shrinkage', 'noise', 'prior'])
+        """
+        att = (self.att, *self.interval(level))
+        return check_against_gmm(
+            self._target, self._record, self._stacked, att, self._problems, level
+        )
+
+    def prior_check(self, level: float = 0.95) -> PriorCheck:
+        """Set what your priors imply for the mean effect beside the answer without them.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' probability. It does not change what counts as a conflict.
+
+        Returns
+        -------
+        PriorCheck
+            With `table`, `conflict`, `finding` and `plot`. The answer without your priors keeps
+            any violations, and is linearised where the bridge is not linear.
+
+        Examples
+        --------
+        >>> import bayes_psc, freq_psc
+        >>> post = bayes_psc.fit(freq_psc.datasets.california(), sampler="exact", seed=1)
+        >>> sceptic = post.refit(priors=bayes_psc.Priors(att=bayes_psc.Normal(0, 20)))
+        >>> table = sceptic.prior_check().table
+        >>> bool(table.at["data", "mean"] < table.at["posterior", "mean"] < 0)
         True
         """
-        return check_against_gmm(self._target, self._record, self._stacked, self._problems, level)
+        row = [self.att, self.att_se, *self.interval(level)]
+        law = self._att_marginal or self._record.draws["att"].ravel()
+        return PriorCheck.of(self._prior_evidence, law, row, level, str(self.panel.outcome))
 
     def diagnostics(self) -> Diagnostics:
         """Check proxy strength, the overidentifying moments, the residuals, the trend and the fit.
@@ -167,6 +201,7 @@ class Posterior(Quantities, Tabular):
         -------
         Diagnostics
             Those of `GMMResult.diagnostics`, with no flag for what the noise model allows for.
+            Under priors of your own, there is also their test against the data.
 
         Examples
         --------
@@ -176,6 +211,8 @@ class Posterior(Quantities, Tabular):
         True
         """
         diagnostics = self.gmm.diagnostics()
+        if self._checks_priors:
+            diagnostics = diagnostics.with_check(conflict_check(self._prior_evidence))
         if self.noise in ("hc", "hac"):
             return diagnostics
         follows_gap = self._automatic_trend and (self.noise_controls or not self._estimate.sandwich)
@@ -287,7 +324,10 @@ class Posterior(Quantities, Tabular):
         'persistent'
         """
         with showing_progress(progressbar):
-            return self._refit(panel, changes, progressbar)
+            post = self._refit(panel, changes, progressbar)
+        if post._checks_priors and (check := conflict_check(post._prior_evidence)).flagged:
+            warn(check.flag.message, DiagnosticWarning)
+        return post
 
     def plot(
         self,
@@ -301,8 +341,9 @@ class Posterior(Quantities, Tabular):
 
         Parameters
         ----------
-        kind : {"counterfactual", "effect", "cumulative", "weights", "gmm"}, optional
-            Of many weights, the 15 that add most to the counterfactual are drawn.
+        kind : {"counterfactual", "effect", "cumulative", "weights", "gmm", "prior"}, optional
+            Of many weights, the 15 that add most to the counterfactual are drawn. "prior" is the
+            plot of `prior_check`, and is drawn only when asked for.
         ax : matplotlib Axes, optional
             Without a `kind`, it gets the counterfactual.
         level : float
@@ -324,8 +365,12 @@ class Posterior(Quantities, Tabular):
         """
         from bayes_psc._fitting.posterior_plots import plot_posterior
 
-        check = self.check_against_gmm if kind == "gmm" or not self._missing else None
-        return plot_posterior(self, kind, ax, level, window, check)
+        checks: dict[str, Callable[[float], GMMCheck | PriorCheck]] = {}
+        if kind == "gmm" or not self._missing:
+            checks["gmm"] = self.check_against_gmm
+        if kind is not None:
+            checks["prior"] = self.prior_check
+        return plot_posterior(self, kind, ax, level, window, checks)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one NetCDF file, which `bayes_psc.load` and ArviZ open. The write is atomic.
@@ -353,13 +398,46 @@ class Posterior(Quantities, Tabular):
         return {name: part for name, part in vars(self).items() if name not in ("model", "idata")}
 
     def _summary(self, level: float = 0.95) -> Summary:
-        facts = self._record.facts | {
+        facts = self._facts(level) | {
             "Intervals": f"{level:.0%}, equal-tailed",
             "P(effect > 0)": f"{self.prob_positive:.3f}",
         }
         flagged = () if missing_parts(vars(self._record.options)) else self.diagnostics().warnings
         title = f"Proximal posterior: {self.panel.outcome} of {self.panel.treated}"
-        return Summary(title, facts, self.effects(level), (*self.notes, *self._problems, *flagged))
+        notes = (*self.notes, *self._problems, *flagged, *self._advice)
+        return Summary(title, facts, self.effects(level), notes)
+
+    def _facts(self, level: float) -> dict[str, str]:
+        """Return what a summary says of the model, with what any priors do to `att`."""
+        facts = {}
+        for name, text in self._record.facts.items():
+            facts[name] = text
+            if name == "Priors" and self._checks_priors:
+                facts |= self.prior_check(level).facts
+        return facts
+
+    @property
+    def _advice(self) -> tuple[str, ...]:
+        if not run.suits_all_donors(self.panel, self._record.options):
+            return ()
+        return (
+            'The donors were chosen automatically (donors="auto"). On real panels, donors="all" '
+            "is more accurate: it uses every control.",
+        )
+
+    @property
+    def _checks_priors(self) -> bool:
+        """Whether the analyst gave a prior, and its tests were saved or can be made."""
+        settings = self._record.settings
+        given = bool(settings.priors.given or settings.extend)
+        return given and (self._record.prior_evidence is not None or not self._missing)
+
+    @cached_property
+    def _prior_evidence(self) -> PriorEvidence:
+        record = self._record
+        return record.prior_evidence or prior_evidence(
+            self._target, record.settings.priors, self.att
+        )
 
     def _refit(
         self, panel: Panel | None, changes: run.FitOptions, progressbar: bool, fastest: bool = False
@@ -399,7 +477,8 @@ class Posterior(Quantities, Tabular):
     @cached_property
     def _target(self) -> Target:
         _require(self.options)
-        return run.make_target(self._estimate, self._record.settings)
+        record = self._record
+        return run.make_target(self._estimate, record.settings, None, record.separate_weights)
 
     @cached_property
     def _paths(self) -> dict[str, Array]:
@@ -437,6 +516,7 @@ class Posterior(Quantities, Tabular):
             paths=self._paths,
             prior=self._prior,
             marginals=self._all_marginals,
+            prior_evidence=self._prior_evidence if self._checks_priors else None,
         )
 
 

@@ -1,12 +1,13 @@
 """A posterior's figures. Import this module late: it loads matplotlib."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_psc._results.check import GMMCheck
+from bayes_psc._results.prior_check import PriorCheck
 from bayes_psc._results.quantities import Quantities
 from bayes_psc._results.tables import interval_table
 from freq_psc._common.errors import check_level
@@ -21,7 +22,7 @@ def plot_posterior(
     ax: Axes | None,
     level: float,
     window: int | None,
-    check: Callable[[float], GMMCheck] | None,
+    checks: Mapping[str, Callable[[float], GMMCheck | PriorCheck]],
 ) -> Axes | Figure:
     """Draw one view of a posterior, or all that it can give."""
     check_level(level)
@@ -46,8 +47,11 @@ def plot_posterior(
             ax, post._block_table("weights", level), panel.W, level
         ),
     }
-    if check:
-        views["gmm"] = lambda ax: check(level).plot(ax)
+
+    def checked(name: str) -> Callable[[Axes], Axes]:
+        return lambda ax: checks[name](level).plot(ax)
+
+    views |= {name: checked(name) for name in checks}
     return plots.draw_views(views, kind, ax)
 
 

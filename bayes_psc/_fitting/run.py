@@ -7,8 +7,14 @@ from importlib import metadata
 
 import numpy as np
 
+from bayes_psc._fitting.weights_prior import with_separate_weights
 from bayes_psc._labels import split_blocks
-from bayes_psc._likelihood.quasi import QuasiLikelihood, quasi_likelihood, serving_noise
+from bayes_psc._likelihood.quasi import (
+    ENOUGH_CONTROLS,
+    QuasiLikelihood,
+    quasi_likelihood,
+    serving_noise,
+)
 from bayes_psc._priors.families import RandomWalk, describe
 from bayes_psc._priors.resolved import make_plan
 from bayes_psc._results.effect_marginals import recorded_marginals
@@ -70,11 +76,24 @@ def fit_estimate(panel: Panel, options: Options, settings: Settings) -> Estimate
 
 
 def make_target(
-    fitted: Estimate, settings: Settings, likelihood: QuasiLikelihood | None = None
+    fitted: Estimate,
+    settings: Settings,
+    likelihood: QuasiLikelihood | None = None,
+    separate_weights: bool = True,
 ) -> Target:
-    """Combine the priors with the quasi-likelihood, which does not depend on them."""
+    """Combine the priors with the quasi-likelihood, which may come from a fit under others."""
     plan = make_plan(settings.priors, fitted, settings.extend)
-    return Target(fitted, likelihood or quasi_likelihood(fitted, settings.noise), plan)
+    likelihood = likelihood.jointly if likelihood else quasi_likelihood(fitted, settings.noise)
+    target = Target(fitted, likelihood, plan)
+    return with_separate_weights(target, settings.priors) if separate_weights else target
+
+
+def suits_all_donors(panel: Panel, options: Options) -> bool:
+    """Whether the donors were left to ``donors="auto"``, and ``donors="all"`` would serve."""
+    plain = options.method == "outcome_bridge" and options.bridge == "linear"
+    return (
+        plain and panel._roles.auto_donors and len(panel.donors + panel.proxies) >= ENOUGH_CONTROLS
+    )
 
 
 def fastest(target: Target, settings: Settings) -> Settings:
@@ -125,6 +144,7 @@ def sample(target: Target, options: Options, settings: Settings, progressbar: bo
         automatic_noise=automatic,
         dimensions=drawn.dimensions,
         marginals=recorded_marginals(target),
+        separate_weights=True,
     )
 
 

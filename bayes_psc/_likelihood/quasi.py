@@ -41,9 +41,11 @@ class QuasiLikelihood:
     controls : PlaceboErrors, optional
         Where the density scales the estimate's forecast of its errors: what that scale was learned
         from. The treated unit's post periods then play no part.
-    normal_factor, normal_standardiser : ndarray, shape (parameters, n)
-        Further directions, whose errors are standard normal and independent of e. There are none
-        but under a prior on the weights, and `Plan.bias` then holds `normal_factor`'s columns.
+    unscaled : pair of ndarray, shape (parameters, n), optional
+        `normal_factor` and `normal_standardiser`: further directions, whose errors are standard
+        normal and independent of e. `Plan.bias` then holds that factor's columns too.
+    joint : QuasiLikelihood, optional
+        The default one, where a prior on the weights split those directions off it.
     """
 
     factor: Array
@@ -52,6 +54,12 @@ class QuasiLikelihood:
     volatility: Array
     placebos: PlaceboErrors | None = None
     unscaled: tuple[Array, Array] | None = None
+    joint: "QuasiLikelihood | None" = None
+
+    @property
+    def jointly(self) -> "QuasiLikelihood":
+        """The density that does not depend on the priors."""
+        return self.joint or self
 
     @property
     def normal_factor(self) -> Array:

@@ -161,6 +161,11 @@ def effect_scale(estimate: Estimate) -> float:
     return 1.0 if estimate.form.ratio else _outcome_scale(estimate)
 
 
+def wide_att_sd(estimate: Estimate) -> float:
+    """Return the default standard deviation of a normal prior on `att`."""
+    return EFFECT_WIDTH * _outcome_scale(estimate)
+
+
 def _outcome_scale(estimate: Estimate) -> float:
     return float(max(np.abs(estimate.data.y).max(), np.abs(estimate.counterfactual).max()))
 
@@ -200,7 +205,7 @@ class _Resolver:
         """Add the prior on the mean effect, and the trend's prior given that mean."""
         estimate, prior = self.estimate, priors.att
         index = np.arange(len(self.identity))[estimate.blocks["trend"]]
-        wide = EFFECT_WIDTH * _outcome_scale(estimate)
+        wide = wide_att_sd(estimate)
         if getattr(prior, "owner", None) is None:
             flat = isinstance(prior, Flat)
             mean, sd = (0.0, _FLAT * wide) if flat else att_moments(priors, estimate, wide)

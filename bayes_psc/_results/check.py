@@ -1,7 +1,8 @@
-"""The posterior beside the GMM fit, with the source of each difference.
+"""The posterior beside GMM, in two parts.
 
-Three steps lead from one to the other, and each is measured on its own: the likelihood (GMM to
-the flat-prior posterior), the prior (to the posterior), and the sampler (to the draws at hand).
+1. Did the sampler reach the answer that it should? Exact draws under flat priors must match the
+   GMM estimate that the quasi-likelihood is built on, and the draws at hand must match exact ones.
+2. How far is the posterior from the paper's unpenalised GMM, and why? See `distance.py`.
 """
 
 from dataclasses import dataclass
@@ -11,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_psc._priors.families import Flat, Priors
-from bayes_psc._priors.resolved import flat_plan, make_plan
+from bayes_psc._priors.resolved import Plan, flat_plan, make_plan
 from bayes_psc._results import reference
+from bayes_psc._results.distance import NOTABLE_WIDTH_RATIO, Row, distance_finding, distance_table
 from bayes_psc._results.record import Record
 from bayes_psc._results.tables import bounds, convergence_table, interval_table
 from bayes_psc._results.width import explain_width
@@ -20,15 +22,15 @@ from bayes_psc._sampling.target import Target
 from freq_psc import PanelError
 from freq_psc._common.errors import listing
 from freq_psc._common.types import Array, BoolArray
-from freq_psc._display.rounding import Rounded, counted, significant
+from freq_psc._display.rounding import counted, significant
 from freq_psc._display.summary import Summary, Tabular
 from freq_psc.seam import Estimate, parameter_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-NOTABLE_WIDTH_RATIO = 1.15
 _MOST_SHOWN = 12
+_FAILURES = ("likelihood", "sampler")
 _EXPLANATIONS = {
     "likelihood": "The quasi-likelihood or the exact sampler is at fault: under flat priors, "
     "{} should match GMM and do not. Do not trust this posterior.",
@@ -42,14 +44,21 @@ _EXPLANATIONS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GMMCheck(Tabular):
-    """A posterior checked against its GMM fit.
+    """A posterior checked against GMM: whether its sampler is right, and how far apart they are.
 
     Attributes
     ----------
+    sampler_passed : bool
+        Whether the draws are those that the model calls for. `sampler_finding` says what was tested.
+    distance : DataFrame
+        From the paper's unpenalised GMM to the posterior, by way of the method's "shrinkage", the
+        "noise" model and the "prior": `att`, `lower` and `upper` after each step, and that step's
+        `shift` and `width_ratio`. `distance_finding` says it in words.
     agrees : bool
-        Whether nothing separates the two but the noise model, and any ridge of the method's own.
+        Whether nothing but the noise model separates the posterior from `Posterior.gmm`, which has
+        the method's own shrinkage.
     table : DataFrame
-        By parameter: both estimates with their spreads, the `shift` in GMM standard errors, the
+        By parameter: those two estimates with their spreads, the `shift` in GMM standard errors, the
         `width_ratio` of the intervals, and the `cause` of any difference.
     verdict : str
     plain : Series or None
@@ -62,6 +71,11 @@ class GMMCheck(Tabular):
     verdict: str
     plain: pd.Series | None
     _intervals: dict[str, pd.DataFrame]
+    sampler_passed: bool
+    sampler_finding: str
+    distance: pd.DataFrame
+    distance_finding: str
+    _explanation: str
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw both intervals of each parameter on `ax`, in GMM standard errors.
@@ -87,41 +101,56 @@ class GMMCheck(Tabular):
         return Summary("Posterior against GMM", {}, self.table, (self.verdict,))
 
     def __repr__(self) -> str:
-        return str(self._brief())
+        return "\n\n".join(map(str, self._parts()))
 
     def _repr_html_(self) -> str:
-        return self._brief()._repr_html_()
+        return "".join(part._repr_html_() for part in self._parts())
 
-    def _brief(self) -> Summary:
-        """Lead with the verdict. Of many weights, keep those that are at fault."""
-        table, notes = self.table, []
-        idle = table.index.str.startswith("weights[") & ~table["cause"].isin(_EXPLANATIONS)
-        if idle.sum() > _MOST_SHOWN:
-            table = table[~idle]
-            notes.append(f"{idle.sum()} weights that agree are not shown. .table has every row.")
-        facts = {"Verdict": self.verdict}
-        if self.plain is not None:
-            facts["Plain GMM"] = f'{Rounded(*self.plain)}: the paper\'s estimator, donors="auto"'
-        return Summary("Posterior against GMM", facts, table, tuple(notes))
+    def _parts(self) -> list[Summary]:
+        """The two parts, and the parameters. Of many weights, keep a few of those that differ."""
+        table, notes = self.table, [self._explanation] * bool(self._explanation)
+        weights = table.index.str.startswith("weights[")
+        if weights.sum() > _MOST_SHOWN:
+            differing = weights & table["cause"].isin(_EXPLANATIONS)
+            hidden = weights & ~(differing & (differing.cumsum() <= _MOST_SHOWN))
+            table = table[~hidden]
+            notes.append(f"{hidden.sum()} weights are not shown. .table has every row.")
+        sampler = {"Verdict": self.sampler_finding}
+        return [
+            Summary("Did the sampler reach the answer that it should?", sampler, None),
+            Summary(
+                "How far is the posterior from unpenalised GMM, and why?",
+                {},
+                self.distance,
+                (self.distance_finding,),
+            ),
+            Summary("Posterior against GMM, with any shrinkage", {}, table, tuple(notes)),
+        ]
 
 
 def check_against_gmm(
-    target: Target, record: Record, draws: Array, problems: list[str], level: float
+    target: Target, record: Record, draws: Array, att: Row, problems: list[str], level: float
 ) -> GMMCheck:
-    """Compare draws of `att` and theta, shape (chains, draws, 1 + parameters), with GMM."""
+    """Compare draws of `att` and theta, shape (chains, draws, 1 + parameters), with GMM.
+
+    `att` is the mean and interval that the posterior reports.
+    """
     estimate = target.estimate
     if record.labels != estimate.labels:
         raise PanelError("The saved draws are of other parameters than these options give. Refit.")
     gmm = parameter_table(estimate, level)
     posterior = interval_table(draws, gmm.index, level)
+    posterior.loc["att", ["mean", "lower", "upper"]] = att
     flat = reference.exact_draws(target, flat_plan(len(estimate.theta)))
-    baseline = _under_own_ridge(target) if _has_ridge(estimate) else flat
+    baseline = (
+        reference.exact_draws(target, _ridge_plan(estimate)) if _has_ridge(estimate) else flat
+    )
     faults = _faults(target, record, draws, flat, baseline, gmm)
     faults["sampler"] |= bool(problems)
 
     width = gmm["upper"] - gmm["lower"]
-    own_ratio = np.diff(bounds(baseline, level), axis=0)[0] / width
-    notable = (own_ratio > NOTABLE_WIDTH_RATIO) | (own_ratio < 1 / NOTABLE_WIDTH_RATIO)
+    noise_ratio = np.diff(bounds(baseline, level), axis=0)[0] / width
+    notable = (noise_ratio > NOTABLE_WIDTH_RATIO) | (noise_ratio < 1 / NOTABLE_WIDTH_RATIO)
     benign = "ridge" if _has_ridge(estimate) else "noise model"
     table = pd.DataFrame(
         {
@@ -135,43 +164,82 @@ def check_against_gmm(
         }
     )
 
-    found = [
-        text.format(listing(table.index[table["cause"] == cause], 4))
+    causes = {
+        cause: text.format(listing(table.index[table["cause"] == cause], 4))
         for cause, text in _EXPLANATIONS.items()
         if (table["cause"] == cause).any()
-    ]
-    sentences = [f"The posterior {'differs from' if found else 'agrees with'} GMM."]
-    sentences += [*found, *problems, *_ridge_sentences(estimate)]
-    if table.at["att", "cause"] in ("likelihood", "sampler"):
-        sentences.append(_distance(table.loc["att"]))
+    }
+    failures = [causes[cause] for cause in _FAILURES if cause in causes] + problems
+    reasons = [text for cause, text in causes.items() if cause not in _FAILURES]
+    reasons += _ridge_sentences(estimate)
+    if table.at["att", "cause"] in _FAILURES:
+        failures.append(_distance(table.loc["att"]))
     elif notable.iloc[0] and record.settings.noise not in ("hc", "hac"):
         exact = table.at["att", "cause"] == benign  # then quote the table's own figure
-        ratio = table.at["att", "width_ratio"] if exact else own_ratio.iloc[0]
-        sentences += explain_width(target, float(ratio), float(width.iloc[0]) / 2)
-    intervals = {"Posterior": posterior, "GMM": gmm}
-    return GMMCheck(not found, table, " ".join(sentences), _plain(estimate, level), intervals)
+        ratio = table.at["att", "width_ratio"] if exact else noise_ratio.iloc[0]
+        reasons += explain_width(target, float(ratio), float(width.iloc[0]) / 2)
+
+    distance = distance_table(estimate, _without_priors(target, level), att, level)
+    finding = distance_finding(distance, estimate)
+    penalised = estimate.plain is not None or np.isnan(distance.iat[0, 0])
+    headline = f"The posterior {'differs from' if causes else 'agrees with'} GMM"
+    if penalised:
+        headline += " under the same shrinkage" + ", which tests only the sampler" * (not causes)
+    return GMMCheck(
+        agrees=not causes,
+        table=table,
+        verdict=" ".join([f"{headline}.", *failures, *reasons, *[finding] * bool(penalised)]),
+        plain=_plain(estimate, level),
+        _intervals={"Posterior": posterior, "GMM": gmm},
+        sampler_passed=not failures,
+        sampler_finding=" ".join(["No.", *failures]) if failures else _passed(target, record),
+        distance=distance,
+        distance_finding=finding,
+        _explanation=" ".join(reasons),
+    )
+
+
+def _passed(target: Target, record: Record) -> str:
+    """Say what a sampler that passed was tested against."""
+    flat = "Under flat priors, the model gives back the GMM estimate that it is built on."
+    if not (target.plan.gaussian and target.estimate.form.linear):
+        return (
+            "As far as can be told. The chains converged, but this model has no exact answer to "
+            f"hold them against. {flat}"
+        )
+    converged = "The chains converged, and the" if record.stats else "The"
+    return f"Yes. {converged} draws match exact ones, within Monte Carlo error. {flat}"
+
+
+def _without_priors(target: Target, level: float) -> Row:
+    """Return the posterior's `att` and interval, with no prior but the method's own ridge."""
+    estimate = target.estimate
+    plan = _ridge_plan(estimate) if _has_ridge(estimate) else flat_plan(len(estimate.theta))
+    law = reference.att_marginal(Target(estimate, target.likelihood.jointly, plan))
+    low, high = law.bounds(level)[:, 0]
+    return law.mean[0], low, high
 
 
 def _faults(
     target: Target, record: Record, draws: Array, flat: Array, baseline: Array, gmm: pd.DataFrame
 ) -> dict[str, BoolArray]:
     """Mark the parameters that each step gets wrong or changes. The first cause counts."""
-    estimate, own = target.estimate, draws.reshape(-1, len(gmm))
+    estimate, pooled = target.estimate, draws.reshape(-1, len(gmm))
     unit = np.maximum(gmm["se"].to_numpy(), baseline.std(axis=0))
-    ess = np.full(len(gmm), float(len(own)))
+    ess = np.full(len(gmm), float(len(pooled)))
     if record.stats:
         sizes = convergence_table(draws, gmm.index)[["ess_bulk", "ess_tail"]]
         ess = np.fmin(ess, sizes.min(axis=1).to_numpy())
-    expected = reference.exact_draws(target, target.plan) if target.plan.gaussian else own
+    expected = reference.exact_draws(target, target.plan) if target.plan.gaussian else pooled
     curved = not estimate.form.linear
     noise = str(record.settings.noise)
     # A ridge weighs the moments by one variance, and as a prior by the noise model's.
     pulled = np.abs(np.median(baseline, axis=0) - gmm["mean"].to_numpy()) > unit
     return {
         "likelihood": reference.likelihood_faults(estimate, noise, flat, unit),
-        "sampler": reference.sampler_faults(own, expected, ess, unit) & (not curved),
+        "sampler": reference.sampler_faults(pooled, expected, ess, unit) & (not curved),
         "prior": reference.reshaped(expected, baseline, ess, unit) | (pulled & (unit > 0)),
-        "curvature": reference.reshaped(own, expected, ess, unit) & curved,
+        "curvature": reference.reshaped(pooled, expected, ess, unit) & curved,
     }
 
 
@@ -179,10 +247,9 @@ def _has_ridge(estimate: Estimate) -> bool:
     return bool(estimate.weights_sd or estimate.open_directions.size)
 
 
-def _under_own_ridge(target: Target) -> Array:
-    """Draw with the default prior on the weights, which is the ridge, and flat ones elsewhere."""
-    priors = Priors(trend=Flat(), intercept=Flat(), covariates=Flat())
-    return reference.exact_draws(target, make_plan(priors, target.estimate))
+def _ridge_plan(estimate: Estimate) -> Plan:
+    """Return the default prior on the weights, which is the ridge, and flat ones elsewhere."""
+    return make_plan(Priors(trend=Flat(), intercept=Flat(), covariates=Flat()), estimate)
 
 
 def _ridge_sentences(estimate: Estimate) -> list[str]:

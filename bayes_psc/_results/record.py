@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NoReturn
 
 from bayes_psc._labels import Axes
+from bayes_psc._results.prior_check import PriorEvidence
 from bayes_psc._sampling.target import Settings
 from freq_psc import Panel, PanelError
 from freq_psc._common.types import Array, Label
@@ -52,6 +53,10 @@ class Record:
     marginals : dict of ndarray
         Exact marginal posteriors, as `Marginal.array`. Empty where only the draws give them, as in
         files of earlier releases.
+    separate_weights : bool
+        Whether a prior on the weights is kept from moving kappa. Not so in earlier releases' files.
+    prior_evidence : dict, optional
+        The priors' tests against the data. A new fit computes them when they are needed.
     """
 
     panel: Panel
@@ -70,3 +75,5 @@ class Record:
     prior: dict[str, Array] | None = None
     dimensions: dict[str, Axes] = field(default_factory=dict)
     marginals: dict[str, Array] = field(default_factory=dict)
+    separate_weights: bool = False
+    prior_evidence: PriorEvidence | None = None

@@ -4,12 +4,12 @@
 draws belong: only the GMM estimate, its covariance and the controls' law.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import ndtri
 
 from bayes_psc._priors.resolved import Plan
+from bayes_psc._results.effect_marginals import linear_marginals
+from bayes_psc._results.marginal import Marginals
 from bayes_psc._results.tables import bounds
 from bayes_psc._sampling.exact import sample_exact
 from bayes_psc._sampling.target import Target
@@ -31,8 +31,15 @@ _FIXED = 1e-7  # a spread, in standard errors, below which a parameter counts as
 def exact_draws(target: Target, plan: Plan) -> Array:
     """Return draws of `att` and theta under a normal plan, linearised about the GMM solution."""
     count = int(np.clip(_MOST_CELLS // len(target.estimate.theta), 4000, _DRAWS))
-    theta = sample_exact(replace(target, plan=plan), 1, count, seed=0).flat
+    likelihood = target.likelihood if plan is target.plan else target.likelihood.jointly
+    theta = sample_exact(Target(target.estimate, likelihood, plan), 1, count, seed=0).flat
     return _with_att(target.estimate, theta)
+
+
+def att_marginal(target: Target) -> Marginals:
+    """Return the law of `att` under a normal plan, linearised likewise."""
+    estimate, gradient = target.estimate, target.estimate.att_gradient
+    return linear_marginals(target, gradient[:, None], estimate.att - gradient @ estimate.theta)
 
 
 def _with_att(estimate: Estimate, theta: Array) -> Array:

@@ -1,0 +1,149 @@
+"""The prior that the analyst's priors imply for the effect, and their tests against the data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_psc._fitting.normal_approximation import native_draws
+from bayes_psc._fitting.weights_prior import COEFFICIENTS, misfit_ratio
+from bayes_psc._priors.effect import att_moments
+from bayes_psc._priors.families import Flat, Normal, Priors
+from bayes_psc._priors.resolved import Plan, make_plan, wide_att_sd
+from bayes_psc._results.effect_marginals import MOST_ROWS, linear_marginals
+from bayes_psc._results.marginal import Marginals
+from bayes_psc._results.prior_check import (
+    CONFLICT_LEVEL,
+    PriorEvidence,
+    as_marginal,
+    conflict_pvalue,
+)
+from bayes_psc._results.reference import att_marginal
+from bayes_psc._sampling.target import Target
+from freq_psc._common.types import Array
+from freq_psc._display.rounding import Rounded, significant
+from freq_psc.seam import Estimate
+
+SHAPE_LEVEL = 0.01  # for all of the trend's terms together, as for the other diagnostics
+# `misfit_ratio` may pass one by 2 / sqrt(pre periods), about three of its standard errors under
+# white noise. The limit stays in this range: real gaps are persistent, so that even a long panel's
+# ratio is noisy, and half as large again is a misfit in any. benchmarks/priors.py has the rates.
+MISFIT_LIMITS = (1.2, 1.5)
+_DRAWS = 4000
+_LARGEST_LOG_RATIO = 30.0
+
+
+def prior_evidence(target: Target, priors: Priors, att: float) -> PriorEvidence:
+    """Set the priors of a posterior whose mean effect is `att` against the data."""
+    estimate = target.estimate
+    given = priors.given + ("extend",) * (target.plan.extend is not None)
+    plan = make_plan(Priors(violation=priors.violations), estimate)
+    default = replace(target, likelihood=target.likelihood.jointly, plan=plan)
+    data = att_marginal(default)
+    rows, laws = _trend_priors(target.plan, estimate)
+    prior = _implied(priors, estimate, rows, laws)
+    p_value = np.nan if prior is None else conflict_pvalue(prior, data)
+
+    conflicts = {}
+    if priors.on_effect and prior is not None and p_value < CONFLICT_LEVEL:
+        conflicts[given[0] if given[0] in ("att", "relative") else "trend"] = (
+            f"it puts the mean effect at {_text(prior)}, and the data alone at {_text(data)}"
+        )
+    elif "trend" in given and priors.on_effect and len(rows) > 1:
+        conflicts |= _shape_conflict(default, rows, laws)
+    if coefficients := [name for name in COEFFICIENTS if name in given]:
+        ratio = misfit_ratio(target)
+        if ratio > np.clip(1 + 2 / np.sqrt(estimate.panel.n_pre), *MISFIT_LIMITS):
+            conflicts[coefficients[0]] = (
+                f"the values that it allows miss the pre periods by {significant(ratio)} times "
+                "the noise"
+            )
+    indirect = [name for name in ("extend", *COEFFICIENTS) if name in given]
+    low, high = data.bounds(1 - CONFLICT_LEVEL)[:, 0]
+    if indirect and not conflicts and not low <= att <= high:
+        moved = Rounded(att, low, high).estimate
+        conflicts[indirect[0]] = f"it moves the mean effect to {moved}, from {_text(data)}"
+    return PriorEvidence(
+        given=given,
+        on_effect=priors.on_effect,
+        prior=None if prior is None else prior.array,
+        data=data.array,
+        p_value=p_value,
+        conflicts=conflicts,
+    )
+
+
+def _trend_priors(plan: Plan, estimate: Estimate) -> tuple[Array, list[Normal | Array]]:
+    """Return the combinations of theta that the trend's proper priors are on, and each one's law.
+
+    A law that is not normal comes as draws, which are joint with the others'.
+    """
+    trend, rng = estimate.form.trend, np.random.default_rng(0)
+    normal = plan.rows[:, trend].any(axis=1)
+    rows = [plan.rows[normal]]
+    laws: list[Normal | Array] = [*map(Normal, plan.mean[normal], plan.sd[normal])]
+    for native in plan.natives:
+        if native.rows[:, trend].any() and (draws := native_draws(native, _DRAWS)) is not None:
+            rows.append(native.rows)
+            laws += [*draws.T]
+    for learned in plan.learned:
+        if learned.kind == "smoothness":
+            smoothness = learned.settings[0] * rng.standard_cauchy(_DRAWS)
+            rows.append(learned.rows)
+            laws += [*smoothness * rng.standard_normal((len(learned.rows), _DRAWS))]
+    return np.vstack(rows), laws
+
+
+def _implied(
+    priors: Priors, estimate: Estimate, rows: Array, laws: list[Normal | Array]
+) -> Marginals | None:
+    """Return the prior of `att`, or None if it is flat."""
+    if isinstance(priors.att, Normal) or priors.relative is not None:
+        return _marginal(Normal(*att_moments(priors, estimate, wide_att_sd(estimate))))
+    trend = estimate.form.trend
+    if isinstance(priors.att, Flat) or len(rows) < len(estimate.labels["trend"]):
+        return None
+    inverse = np.linalg.inv(rows[:, trend])
+    loadings = estimate.att_gradient[trend] @ inverse
+    normals = [(law.mu, law.sigma) for law in laws if isinstance(law, Normal)]
+    if len(normals) == len(laws) and not estimate.form.ratio:
+        mean, sd = np.array(normals, dtype=float).T
+        return _marginal(Normal(loadings @ mean, float(np.linalg.norm(loadings * sd))))
+    rng = np.random.default_rng(1)
+    draws = np.array([_draws(law, rng) for law in laws])
+    if not estimate.form.ratio:
+        return as_marginal(loadings @ draws)
+    # The trend is a log ratio: this is the effect that it gives, with the outcome as observed.
+    after = slice(estimate.panel.n_pre, None)
+    fitted = (estimate.averaging * (estimate.data.y - estimate.residuals))[after]
+    log_ratios = (estimate.data.effects[after] @ inverse @ draws).clip(-_LARGEST_LOG_RATIO)
+    return as_marginal(-fitted @ np.expm1(-log_ratios))
+
+
+def _shape_conflict(default: Target, rows: Array, laws: list[Normal | Array]) -> dict[str, str]:
+    """Test each of the trend's priors against the data, with Bonferroni's correction."""
+    chosen = np.unique(np.linspace(0, len(rows) - 1, MOST_ROWS).round().astype(int))
+    data = linear_marginals(default, rows[chosen].T)
+    p_values = [conflict_pvalue(_marginal(laws[row]), data[k]) for k, row in enumerate(chosen)]
+    if min(p_values) * len(chosen) >= SHAPE_LEVEL:
+        return {}
+    worst, estimate = int(np.argmin(p_values)), default.estimate
+    row = rows[chosen[worst], estimate.form.trend]
+    if np.count_nonzero(row) > 1 or row.sum() != 1:
+        return {"trend": "the effect's path does not have the shape that it expects"}
+    term, prior = estimate.labels["trend"][int(row.argmax())], _marginal(laws[chosen[worst]])
+    return {"trend": f"it puts {term!r} at {_text(prior)}, and the data at {_text(data[worst])}"}
+
+
+def _marginal(law: Normal | Array) -> Marginals:
+    if isinstance(law, Normal):
+        return Marginals(np.array([1, law.mu, law.sigma], dtype=float).reshape(3, 1, 1))
+    return as_marginal(law)
+
+
+def _draws(law: Normal | Array, rng: np.random.Generator) -> Array:
+    return rng.normal(*_marginal(law).array[1:, 0, 0], _DRAWS) if isinstance(law, Normal) else law
+
+
+def _text(law: Marginals) -> str:
+    """Write a law as a range, which can stand inside a flag's brackets."""
+    return Rounded(law.mean[0], *law.bounds(1 - CONFLICT_LEVEL)[:, 0]).interval

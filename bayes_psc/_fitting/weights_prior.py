@@ -1,0 +1,167 @@
+"""The quasi-likelihood under a prior on the weights, where placebos give the size of the error.
+
+By default one factor, kappa, scales the errors of the weights and of the trend alike. A prior on
+many weights would then be evidence on kappa, and would overrule the placebos. So here:
+
+1. The weights' errors are normal, at kappa's median, and kappa scales only the drift that is left
+   given the weights. The prior cannot move kappa: a cut, as in Plummer (2015), "Cuts in Bayesian
+   graphical models".
+2. A prior that is right removes the weights' part of the variance of `att`. One that is wrong
+   removes nothing, and adds the square of the shift that it causes. The drift is widened to the
+   average of the two, by the probability that the pre periods give each.
+
+The intercept and the covariates' coefficients count as weights here.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import expit
+
+from bayes_psc._fitting.normal_approximation import NormalLaw, coefficient_priors
+from bayes_psc._priors.families import Priors, exchangeable
+from bayes_psc._priors.resolved import Plan, make_plan, on_weights
+from bayes_psc._sampling.target import Target
+from freq_psc._common.linalg import complement
+from freq_psc._common.types import Array
+from freq_psc.seam import Estimate, regressors
+
+COEFFICIENTS = ("weights", "intercept", "covariates")
+# The log odds that a prior is right, before the data: plus this if it names donors, and minus this
+# if it treats them alike, as one that only regularises does. The gap's periods are far from
+# independent, so its fit counts as that of so many. Both were chosen among four settings, on every
+# second real case and the simulation of benchmarks/priors.py.
+PRIOR_LOG_ODDS = 2.0
+EFFECTIVE_PERIODS = 8
+_LEAST_DRIFT = 0.25  # of its variance, at any kappa. A judgement, which moves only inner intervals
+
+
+@dataclass(frozen=True, eq=False)
+class PrePeriods:
+    """The residuals before the start as a linear function of theta, less any intercept's part."""
+
+    residuals: Array
+    slopes: Array
+    theta: Array
+
+    @staticmethod
+    def of(estimate: Estimate) -> "PrePeriods":
+        before = slice(estimate.panel.n_pre)
+        slopes = regressors(estimate.form, estimate.data, estimate.theta)[before]
+        residuals = estimate.residuals[before]
+        if estimate.labels["intercept"]:
+            residuals, slopes = residuals - residuals.mean(), slopes - slopes.mean(axis=0)
+        return PrePeriods(residuals, slopes, estimate.theta)
+
+    def at(self, theta: Array) -> Array:
+        return self.residuals - self.slopes @ (theta - self.theta)
+
+    def expected_squares(self, law: NormalLaw, kappa: float) -> float:
+        """The expected sum of squares. Unlike the fitted one, it charges for loose weights."""
+        spread = self.slopes @ law.factor / kappa
+        return float(np.sum(self.at(law.mean) ** 2) + np.sum(spread**2))
+
+
+def informs_weights(priors: Priors) -> bool:
+    """Whether the analyst gave a prior on any of the counterfactual's coefficients."""
+    return any(name in COEFFICIENTS for name in priors.given)
+
+
+def with_separate_weights(target: Target, priors: Priors) -> Target:
+    """Return the target of the module's docstring, or this one where that does not apply."""
+    estimate, whole, plan = target.estimate, target.likelihood, target.plan
+    if whole.mixture.factors is None or not estimate.form.linear or not informs_weights(priors):
+        return target
+    trend, kappa = estimate.form.trend, np.sqrt(whole.mixture.factors)
+    median = float(np.median(kappa))
+
+    # Rotate the errors into those that move the trend alone, and the rest.
+    drift = np.linalg.qr(whole.standardiser[trend].T)[0]
+    rest = complement(drift)
+    factor, standardiser = whole.factor @ drift, whole.standardiser @ drift
+    factor[: trend.start] = 0
+    unscaled = whole.factor @ rest * median, whole.standardiser @ rest / median
+
+    normal = coefficient_priors(plan, estimate)
+    default, informed = (
+        _likelihood(target, unscaled[0], one).given(one) for one in (_default(estimate), normal)
+    )
+    before = PrePeriods.of(estimate)
+    ratio = before.expected_squares(informed, median) / before.expected_squares(default, median)
+    named = not exchangeable(priors.weights) and _means_differ(normal, estimate)
+    log_odds = (PRIOR_LOG_ODDS if named else -PRIOR_LOG_ODDS) - EFFECTIVE_PERIODS / 2 * np.log(
+        ratio
+    )
+    wrong = float(expit(-log_odds))
+
+    # The trend's covariances, in units of the drift's at a kappa of one.
+    to_drift = np.linalg.inv(factor[trend])
+    without, left = (to_drift @ law.factor[trend] for law in (default, informed))
+    shift = to_drift @ (informed.mean - default.mean)[trend]
+    values, vectors = np.linalg.eigh(without @ without.T - left @ left.T)
+    removed = (vectors * np.maximum(values, 0)) @ vectors.T
+    widened = median**2 * np.eye(len(shift)) + wrong * (removed + np.outer(shift, shift))
+    root = np.linalg.cholesky(widened + left @ left.T) / median
+
+    # At each quantile of kappa, the drift takes the part of att's variance that the weights leave.
+    a = estimate.att_gradient @ factor
+    of_weights, of_shift = np.sum((a @ left) ** 2), wrong * (a @ shift) ** 2
+    relative = (kappa / median) ** 2
+    total = relative * (a @ widened @ a - of_shift + of_weights) + of_shift
+    of_drift = np.maximum(total - of_weights, _LEAST_DRIFT * relative * (a @ widened @ a))
+    likelihood = replace(
+        whole,
+        factor=factor @ root,
+        standardiser=solve_triangular(root, standardiser.T, lower=True).T,
+        mixture=replace(
+            whole.mixture,
+            scales=np.eye(len(root))[None],
+            factors=of_drift / np.sum((a @ root) ** 2),
+        ),
+        unscaled=unscaled,
+        joint=whole,
+    )
+    violations, open_directions = _bias_parts(plan, estimate)
+    bias = np.hstack([violations, unscaled[0], open_directions])
+    return Target(estimate, likelihood, replace(plan, bias=bias))
+
+
+def misfit_ratio(target: Target) -> float:
+    """Return how far the best weights that the prior allows miss the pre periods.
+
+    It is the root of the least ``|residuals|^2 / sigma^2 + |prior's z-scores|^2`` a period, where
+    sigma^2 is the expected squared residual without the prior. Under the prior it is near one, or
+    less: the prior predictive check of Box (1980), "Sampling and Bayes' inference in scientific
+    modelling and robustness". The estimator's own shrinkage plays no part.
+    """
+    estimate, whole = target.estimate, target.likelihood.jointly
+    factors, before = whole.mixture.factors, PrePeriods.of(estimate)
+    kappa = 1.0 if factors is None else float(np.median(np.sqrt(factors)))
+    root = np.linalg.cholesky(whole.mixture.mean_scale) if factors is None else None
+    factor = whole.factor * kappa if root is None else whole.factor @ root
+    default, normal = _default(estimate), coefficient_priors(target.plan, estimate)
+    squares = before.expected_squares(_likelihood(target, factor, default).given(default), kappa)
+    periods = len(before.residuals) - len(estimate.labels["intercept"])
+    sigma, law = np.sqrt(squares / periods), _likelihood(target, factor, normal)
+    A, b = law.standardised(normal)
+    A, b = np.vstack([A, before.slopes @ law.factor / sigma]), np.r_[b, before.at(law.mean) / sigma]
+    return float(np.linalg.norm(b - A @ np.linalg.lstsq(A, b)[0]) / np.sqrt(periods))
+
+
+def _default(estimate: Estimate) -> Plan:
+    return coefficient_priors(make_plan(Priors(), estimate), estimate)
+
+
+def _likelihood(target: Target, factor: Array, plan: Plan) -> NormalLaw:
+    """Return errors with this factor, that leave the estimate's open directions to the prior."""
+    return NormalLaw(target.centre, np.hstack([factor, _bias_parts(plan, target.estimate)[1]]))
+
+
+def _bias_parts(plan: Plan, estimate: Estimate) -> list[Array]:
+    return np.hsplit(plan.bias, [plan.bias.shape[1] - estimate.open_directions.shape[1]])
+
+
+def _means_differ(normal: Plan, estimate: Estimate) -> bool:
+    single = on_weights(normal, estimate) & (np.count_nonzero(normal.rows, axis=1) == 1)
+    return len(set(normal.mean[single])) > 1 or len(estimate.labels["weights"]) == 1

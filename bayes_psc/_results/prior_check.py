@@ -1,0 +1,202 @@
+"""What the analyst's priors say of the effect, beside what the data say without them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypedDict
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from bayes_psc._results.marginal import Marginals
+from freq_psc._common.types import Array
+from freq_psc._display.rounding import Rounded, level_text, significant
+from freq_psc._display.summary import Summary, Tabular
+from freq_psc._inference.flags import Check, Flag
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+CONFLICT_LEVEL = 0.05  # the usual level: a prior at the true effect then warns once in twenty fits
+_COMPONENTS = 200  # that stand for a set of draws
+_NOTABLY_NARROWER = 0.9  # a ratio of widths. A judgement, which chooses a sentence
+_REMEDY = (
+    "The answer then rests on the prior. Check its units, widen it, or report the answer without "
+    "it too."
+)
+
+
+class PriorEvidence(TypedDict):
+    """All that a `PriorCheck` needs beside the posterior, in a form that a file can hold.
+
+    `prior` and `data` are `Marginals.array` for `att`, and `prior` is None if it is flat.
+    `conflicts` has the evidence of each conflict, by the prior's name.
+    """
+
+    given: tuple[str, ...]
+    on_effect: bool
+    prior: Array | None
+    data: Array
+    p_value: float
+    conflicts: dict[str, str]
+
+
+def as_marginal(law: Marginals | Array) -> Marginals:
+    """Stand in for draws with narrow normals at evenly spaced quantiles."""
+    if isinstance(law, Marginals):
+        return law
+    edges = np.quantile(law, np.linspace(0, 1, 2 * _COMPONENTS + 1))
+    centres = edges[1::2]
+    sds = np.gradient(centres) / 2
+    return Marginals.of(np.full(_COMPONENTS, 1 / _COMPONENTS), centres[None], sds[None] ** 2)
+
+
+def conflict_pvalue(prior: Marginals | Array, data: Marginals | Array) -> float:
+    """Return twice the smaller tail at zero of the prior's value less the data's.
+
+    Each is one quantity's law, or draws from it. Where the estimate is the truth plus a symmetric
+    error, this is Box's prior predictive p-value for the estimate.
+    """
+    (p, m, s), (q, n, t) = (as_marginal(one).array[:, 0] for one in (prior, data))
+    z = np.subtract.outer(m, n) / np.hypot.outer(s, t)
+    return float(min(2 * min(p @ ndtr(z) @ q, p @ ndtr(-z) @ q), 1))
+
+
+def conflict_check(evidence: PriorEvidence) -> Check:
+    """Return the diagnostic that warns of a conflict."""
+    conflicts = evidence["conflicts"]
+    flag = Flag("prior_conflict", _conflict(conflicts), "; ".join(conflicts.values()), _REMEDY)
+    return Check("prior against data", np.nan, evidence["p_value"], bool(conflicts), flag)
+
+
+def _conflict(conflicts: Mapping[str, str]) -> str:
+    words = {"att": "effect", "relative": "effect", "extend": "added terms"}
+    subjects = " and the ".join(dict.fromkeys(words.get(name, name) for name in conflicts))
+    return f"The prior on the {subjects} conflicts with the data."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PriorCheck(Tabular):
+    """The prior, the data and the posterior side by side, for the mean effect.
+
+    Attributes
+    ----------
+    given : tuple of str
+        The fields of `Priors` that you set, and "extend" for added terms. Flat priors and
+        violations do not count.
+    table : DataFrame
+        The `mean`, `sd`, `lower` and `upper` of `att`. Its rows are "prior", what the priors imply
+        (NaN if flat); "data", the answer without your priors; and "posterior".
+    conflicts : tuple of str
+        Those of `given` that conflict with the data. `conflict` says whether there is one.
+    p_value : float
+        The prior predictive probability of an estimate as far from the prior as this one.
+    finding : str
+
+    References
+    ----------
+    Box (1980), "Sampling and Bayes' inference in scientific modelling and robustness". Evans and
+    Moshonov (2006), "Checking for prior-data conflict".
+
+    Examples
+    --------
+    >>> import bayes_psc, freq_psc
+    >>> panel = freq_psc.datasets.california().replace(donors="all")
+    >>> priors = bayes_psc.Priors(att=bayes_psc.Normal(-15, 10))
+    >>> check = bayes_psc.fit(panel, priors=priors, sampler="exact", seed=1).prior_check()
+    >>> check.conflict, list(check.table.index)
+    (False, ['prior', 'data', 'posterior'])
+    """
+
+    table: pd.DataFrame
+    _evidence: PriorEvidence
+    _posterior: Marginals | Array
+    _level: float
+    _outcome: str
+
+    @staticmethod
+    def of(
+        evidence: PriorEvidence,
+        posterior: Marginals | Array,
+        row: list[float],
+        level: float,
+        outcome: str,
+    ) -> "PriorCheck":
+        """Build one from the posterior's law or draws, and its row of the table."""
+        rows = [_row(evidence["prior"], level), _row(evidence["data"], level), row]
+        table = pd.DataFrame(rows, ["prior", "data", "posterior"], ["mean", "sd", "lower", "upper"])
+        return PriorCheck(table, evidence, posterior, level, outcome)
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        return self._evidence["given"]
+
+    @property
+    def conflicts(self) -> tuple[str, ...]:
+        return tuple(self._evidence["conflicts"])
+
+    @property
+    def conflict(self) -> bool:
+        return bool(self.conflicts)
+
+    @property
+    def p_value(self) -> float:
+        return self._evidence["p_value"]
+
+    @property
+    def finding(self) -> str:
+        if not self.given:
+            return "No prior of yours bears on this fit, so the data decide the effect."
+        prior = (
+            f"The prior puts the mean effect at {self._text('prior')}."
+            if self._evidence["on_effect"] and self._evidence["prior"] is not None
+            else "The prior says nothing of the effect's size directly."
+        )
+        answers = (
+            f"The answer is {self._text('posterior')} with it, and {self._text('data')} without."
+        )
+        widths = self.table["upper"] - self.table["lower"]
+        if self.conflict:
+            return f"{prior} {answers} {_conflict(self._evidence['conflicts'])}"
+        sentences = [prior, answers, "The data do not contradict the prior."]
+        if (ratio := widths["posterior"] / widths["data"]) < _NOTABLY_NARROWER:
+            sentences.append(
+                f"It makes the interval {significant(ratio)} times as wide, and that gain rests on "
+                "its being right."
+            )
+        return " ".join(sentences)
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """What a posterior's summary says of the priors."""
+        if not self.given:
+            return {}
+        prior = "flat" if self._evidence["prior"] is None else self._text("prior")
+        remark = "" if self._evidence["on_effect"] or prior == "flat" else ", which is wide"
+        return {"Prior for att": prior + remark, "Without your prior": self._text("data")}
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the three densities of the mean effect on `ax`, over their intervals."""
+        from bayes_psc._results.prior_plot import prior_plot
+
+        laws = {"prior": self._evidence["prior"], "data": self._evidence["data"]}
+        known = {name: Marginals(array) for name, array in laws.items() if array is not None}
+        known["posterior"] = as_marginal(self._posterior)
+        return prior_plot(ax, known, self.table, self._level, self._outcome)
+
+    def _text(self, row: str) -> str:
+        return str(Rounded(*self.table.loc[row, ["mean", "lower", "upper"]]))
+
+    def _summary(self) -> Summary:
+        facts = {"Intervals": f"{level_text(self._level)}, equal-tailed"}
+        notes = [self.finding]
+        if self.conflict:
+            notes.append(f"Evidence: {'; '.join(self._evidence['conflicts'].values())}. {_REMEDY}")
+        return Summary("Prior, data and posterior: the mean effect", facts, self.table, (*notes,))
+
+
+def _row(array: Array | None, level: float) -> list[float]:
+    if array is None:
+        return [np.nan] * 4
+    law = Marginals(array)
+    return [law.mean[0], law.sd[0], *law.bounds(level)[:, 0]]
