@@ -49,7 +49,7 @@ class GMMCheck(Tabular):
     Attributes
     ----------
     sampler_passed : bool
-        Whether the draws are those that the model calls for. `sampler_finding` says what was tested.
+        Whether the draws are those that the model calls for. `sampler_finding` has the tests.
     distance : DataFrame
         From the paper's unpenalised GMM to the posterior, by way of the method's "shrinkage", the
         "noise" model and the "prior": `att`, `lower` and `upper` after each step, and that step's
@@ -58,7 +58,7 @@ class GMMCheck(Tabular):
         Whether nothing but the noise model separates the posterior from `Posterior.gmm`, which has
         the method's own shrinkage.
     table : DataFrame
-        By parameter: those two estimates with their spreads, the `shift` in GMM standard errors, the
+        By parameter: those estimates with their spreads, the `shift` in GMM standard errors, the
         `width_ratio` of the intervals, and the `cause` of any difference.
     verdict : str
     plain : Series or None
@@ -108,7 +108,7 @@ class GMMCheck(Tabular):
 
     def _parts(self) -> list[Summary]:
         """The two parts, and the parameters. Of many weights, keep a few of those that differ."""
-        table, notes = self.table, [self._explanation] * bool(self._explanation)
+        table, notes = self.table, [self._explanation]
         weights = table.index.str.startswith("weights[")
         if weights.sum() > _MOST_SHOWN:
             differing = weights & table["cause"].isin(_EXPLANATIONS)
@@ -195,7 +195,7 @@ def check_against_gmm(
         sampler_finding=" ".join(["No.", *failures]) if failures else _passed(target, record),
         distance=distance,
         distance_finding=finding,
-        _explanation=" ".join(reasons),
+        _explanation=" ".join([f"{headline}.", *reasons]),
     )
 
 

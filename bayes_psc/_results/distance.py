@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from freq_psc._common.types import Array
 from freq_psc._display.rounding import Rounded, significant
 from freq_psc.seam import Estimate
 
-# A step is named if it moves the effect by this share of the least half-width, or changes the width by
-# this ratio. Both are judgements of what a reader would notice.
+# A step is named if it moves the effect by this share of the least half-width, or changes the
+# width by this ratio. Both are judgements of what a reader would notice.
 _NOTABLE_SHIFT, NOTABLE_WIDTH_RATIO = 0.1, 1.15
 _SUBJECTS = {"shrinkage": "Shrinkage", "noise": "The noise model", "prior": "The prior"}
 Row = tuple[float, float, float]
@@ -18,22 +19,32 @@ def distance_table(estimate: Estimate, default: Row, posterior: Row, level: floa
     """Return `att` and its interval after each step, with that step's `shift` and `width_ratio`.
 
     `default` is the posterior with no prior but the method's own. The first row is NaN where the
-    data allow no unpenalised fit.
+    data allow no unpenalised fit. A method with no sandwich has no GMM interval of its own, so its
+    shrinkage carries the unpenalised one along, and the noise step takes all the change of width.
     """
     z = ndtri(0.5 + level / 2)
 
-    def gmm(fitted: Estimate) -> Row:
+    def gmm(fitted: Estimate) -> Array:
         se = float(np.linalg.norm(fitted.cov_factor @ fitted.att_gradient))
-        return fitted.att, fitted.att - z * se, fitted.att + z * se
+        return fitted.att + z * se * np.array([0, -1, 1])
 
     plain = estimate.plain or estimate.unpenalised
-    first = (np.nan,) * 3 if plain.reported_noise[0] == "controls" else gmm(plain)
+    first = gmm(plain) if _has_sandwich(plain) else np.full(3, np.nan)
+    shrunk = gmm(estimate)
+    if _has_sandwich(plain) and not _has_sandwich(estimate):
+        shrunk = first + estimate.att - plain.att
     steps = pd.Index(["unpenalised GMM", *_SUBJECTS], name="step")
-    table = pd.DataFrame(
-        [first, gmm(estimate), default, posterior], steps, ["att", "lower", "upper"]
-    )
+    table = pd.DataFrame([first, shrunk, default, posterior], steps, ["att", "lower", "upper"])
     widths = table["upper"] - table["lower"]
-    return table.assign(shift=table["att"].diff(), width_ratio=widths / widths[widths > 0].shift())
+    shifts = table["att"].diff()
+    return table.assign(
+        shift=shifts.mask(shifts.abs() < 1e-9 * widths, 0),
+        width_ratio=widths / widths.where(widths > 0).shift(),
+    )
+
+
+def _has_sandwich(estimate: Estimate) -> bool:
+    return estimate.reported_noise[0] != "controls"
 
 
 def distance_finding(table: pd.DataFrame, estimate: Estimate) -> str:
