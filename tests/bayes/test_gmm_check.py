@@ -75,7 +75,8 @@ def test_every_control_has_the_plain_estimate_beside_it():
     assert check.agrees
     assert check.table.at["att", "width_ratio"] == pytest.approx(1, abs=0.1)
     assert check.plain["att"] == pytest.approx(freq_psc.fit(panel, weighting="2sls").att)
-    assert len(check.to_frame()) > 38 > len(repr(check).splitlines())
+    assert len(check.to_frame()) > 38
+    assert "weights[" not in repr(check)
     assert len(check.plot().get_yticklabels()) <= 12
     assert not tampered(post, stretch=0.5).check_against_gmm().agrees
 
