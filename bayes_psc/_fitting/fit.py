@@ -7,7 +7,7 @@ from bayes_psc._compat import Container, container
 from bayes_psc._fitting import run
 from bayes_psc._fitting.posterior import Posterior, sampled
 from bayes_psc._labels import coordinates
-from bayes_psc._priors.resolved import make_plan
+from bayes_psc._priors.resolved import resolve_priors
 from bayes_psc._results import datasets
 from bayes_psc._results.prior_predictive import implied
 from bayes_psc._results.record import Record
@@ -123,7 +123,7 @@ def prior_predictive(panel: Panel, **options: Unpack[run.FitOptions]) -> Contain
     fitted = run.fit_estimate(panel, model, settings)
     count = settings.chains * settings.draws
     settings.check_size(len(fitted.names) + len(panel.y))
-    plan = make_plan(settings.priors, fitted, settings.extend)
+    plan = resolve_priors(settings.priors, fitted, settings.extend)
     theta, own = draw_prior(plan, count, settings.seed, fitted)
     shape = (settings.chains, settings.draws)
     variables = implied(fitted, theta.reshape(*shape, -1))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
-from bayes_psc._priors.resolved import Native, Plan, flat_plan
+from bayes_psc._priors.resolved import Native, ResolvedPriors, no_priors
 from bayes_psc._sampling.prior_draws import sample_prior
 from freq_psc import PanelError
 from freq_psc._common.types import Array
@@ -26,7 +26,7 @@ class NormalLaw:
     mean: Array
     factor: Array
 
-    def standardised(self, plan: Plan) -> tuple[Array, Array]:
+    def standardised(self, plan: ResolvedPriors) -> tuple[Array, Array]:
         """Return A and b such that a normal prior's log density is ``-|A z - b|^2 / 2``."""
         rows = plan.rows @ self.factor
         sizes = np.linalg.norm(rows, axis=1)
@@ -34,7 +34,7 @@ class NormalLaw:
         sd = np.maximum(plan.sd, _HARD * sizes)[free]
         return rows[free] / sd[:, None], (plan.mean - plan.rows @ self.mean)[free] / sd
 
-    def given(self, plan: Plan) -> "NormalLaw":
+    def given(self, plan: ResolvedPriors) -> "NormalLaw":
         """Return the posterior, with this law as the likelihood."""
         A, b = self.standardised(plan)
         q, r = np.linalg.qr(np.vstack([A, np.eye(A.shape[1])]))
@@ -42,11 +42,11 @@ class NormalLaw:
         return NormalLaw(self.mean + factor @ (b @ q[: len(b)]), factor)
 
 
-def coefficient_priors(plan: Plan, estimate: Estimate) -> Plan:
+def coefficient_priors(plan: ResolvedPriors, estimate: Estimate) -> ResolvedPriors:
     """Return a normal plan like the priors on all but the trend, with their centres and spreads."""
     trend = estimate.form.trend
     kept = ~plan.rows[:, trend].any(axis=1)
-    normal = replace(flat_plan(len(estimate.theta)), bias=plan.bias)
+    normal = replace(no_priors(len(estimate.theta)), bias=plan.bias)
     normal.add(plan.rows[kept], plan.mean[kept], plan.sd[kept])
     for learned in plan.learned:
         if learned.kind == "horseshoe":  # its quartiles are near those of N(0, global scale^2)
@@ -57,7 +57,7 @@ def coefficient_priors(plan: Plan, estimate: Estimate) -> Plan:
     return normal
 
 
-def _add_native(normal: Plan, native: Native) -> None:
+def _add_native(normal: ResolvedPriors, native: Native) -> None:
     total = native.rows.sum(axis=0, keepdims=True)
     if (alpha := native.concentration) is not None:
         # Independent normals, given their sum, with the Dirichlet's mean and covariance.
@@ -79,7 +79,7 @@ def _quartile_fit(draws: Array) -> tuple[Array, Array]:
 def native_draws(native: Native, count: int) -> Array | None:
     """Draw from a PyMC prior, shape (count, its rows). An improper one gives None."""
     size = len(native.rows)
-    alone = replace(flat_plan(size), natives=[replace(native, rows=np.eye(size))])
+    alone = replace(no_priors(size), natives=[replace(native, rows=np.eye(size))])
     try:
         return sample_prior(alone, count, seed=0)
     except PanelError:

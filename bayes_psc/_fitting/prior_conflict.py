@@ -8,7 +8,7 @@ from bayes_psc._fitting.normal_approximation import native_draws
 from bayes_psc._fitting.weights_prior import COEFFICIENTS, misfit_ratio
 from bayes_psc._priors.effect import att_moments
 from bayes_psc._priors.families import Flat, Normal, Priors
-from bayes_psc._priors.resolved import Plan, make_plan, wide_att_sd
+from bayes_psc._priors.resolved import ResolvedPriors, resolve_priors, wide_att_sd
 from bayes_psc._results.effect_marginals import MOST_ROWS, linear_marginals
 from bayes_psc._results.marginal import Marginals
 from bayes_psc._results.prior_check import (
@@ -36,7 +36,7 @@ def prior_evidence(target: Target, priors: Priors, att: float) -> PriorEvidence:
     """Set the priors of a posterior whose mean effect is `att` against the data."""
     estimate = target.estimate
     given = priors.given + ("extend",) * (target.plan.extend is not None)
-    plan = make_plan(Priors(violation=priors.violations), estimate)
+    plan = resolve_priors(Priors(violation=priors.violations), estimate)
     default = replace(target, likelihood=target.likelihood.jointly, plan=plan)
     data = att_marginal(default)
     rows, laws = _trend_priors(target.plan, estimate)
@@ -72,7 +72,7 @@ def prior_evidence(target: Target, priors: Priors, att: float) -> PriorEvidence:
     )
 
 
-def _trend_priors(plan: Plan, estimate: Estimate) -> tuple[Array, list[Normal | Array]]:
+def _trend_priors(plan: ResolvedPriors, estimate: Estimate) -> tuple[Array, list[Normal | Array]]:
     """Return the combinations of theta that the trend's proper priors are on, and each one's law.
 
     A law that is not normal comes as draws, which are joint with the others'.

@@ -16,7 +16,7 @@ from bayes_psc._likelihood.quasi import (
     serving_noise,
 )
 from bayes_psc._priors.families import RandomWalk, describe
-from bayes_psc._priors.resolved import make_plan
+from bayes_psc._priors.resolved import resolve_priors
 from bayes_psc._results.effect_marginals import recorded_marginals
 from bayes_psc._results.paths import effect_totals, untracked_total
 from bayes_psc._results.prior_predictive import working_draws
@@ -82,7 +82,7 @@ def make_target(
     separate_weights: bool = True,
 ) -> Target:
     """Combine the priors with the quasi-likelihood, which may come from a fit under others."""
-    plan = make_plan(settings.priors, fitted, settings.extend)
+    plan = resolve_priors(settings.priors, fitted, settings.extend)
     likelihood = likelihood.jointly if likelihood else quasi_likelihood(fitted, settings.noise)
     target = Target(fitted, likelihood, plan)
     return with_separate_weights(target, settings.priors) if separate_weights else target

@@ -21,7 +21,7 @@ from scipy.special import expit
 
 from bayes_psc._fitting.normal_approximation import NormalLaw, coefficient_priors
 from bayes_psc._priors.families import Priors, exchangeable
-from bayes_psc._priors.resolved import Plan, make_plan, on_weights
+from bayes_psc._priors.resolved import ResolvedPriors, on_weights, resolve_priors
 from bayes_psc._sampling.target import Target
 from freq_psc._common.linalg import complement
 from freq_psc._common.types import Array
@@ -149,19 +149,19 @@ def misfit_ratio(target: Target) -> float:
     return float(np.linalg.norm(b - A @ np.linalg.lstsq(A, b)[0]) / np.sqrt(periods))
 
 
-def _default(estimate: Estimate) -> Plan:
-    return coefficient_priors(make_plan(Priors(), estimate), estimate)
+def _default(estimate: Estimate) -> ResolvedPriors:
+    return coefficient_priors(resolve_priors(Priors(), estimate), estimate)
 
 
-def _likelihood(target: Target, factor: Array, plan: Plan) -> NormalLaw:
+def _likelihood(target: Target, factor: Array, plan: ResolvedPriors) -> NormalLaw:
     """Return errors with this factor, that leave the estimate's open directions to the prior."""
     return NormalLaw(target.centre, np.hstack([factor, _bias_parts(plan, target.estimate)[1]]))
 
 
-def _bias_parts(plan: Plan, estimate: Estimate) -> list[Array]:
+def _bias_parts(plan: ResolvedPriors, estimate: Estimate) -> list[Array]:
     return np.hsplit(plan.bias, [plan.bias.shape[1] - estimate.open_directions.shape[1]])
 
 
-def _means_differ(normal: Plan, estimate: Estimate) -> bool:
+def _means_differ(normal: ResolvedPriors, estimate: Estimate) -> bool:
     single = on_weights(normal, estimate) & (np.count_nonzero(normal.rows, axis=1) == 1)
     return len(set(normal.mean[single])) > 1 or len(estimate.labels["weights"]) == 1

@@ -12,7 +12,7 @@ from bayes_psc._graph.flat import Flat
 from bayes_psc._graph.user_priors import Copier
 from bayes_psc._graph.variables import learned_scales, native_prior, register
 from bayes_psc._labels import dimension
-from bayes_psc._priors.resolved import Learned, Plan
+from bayes_psc._priors.resolved import Learned, ResolvedPriors
 from freq_psc._common.linalg import complement, left_inverse
 from freq_psc._common.types import Array, IntArray
 from freq_psc.seam import Estimate
@@ -42,7 +42,7 @@ class Whitening(Transform):
 
 
 def add_blocks(
-    estimate: Estimate, plan: Plan, cov_factor: Array
+    estimate: Estimate, plan: ResolvedPriors, cov_factor: Array
 ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
     """Add the blocks to the open model. Return theta, its part before the trend, and the trend.
 
@@ -55,7 +55,7 @@ def add_blocks(
 
 
 class _Blocks:
-    def __init__(self, estimate: Estimate, plan: Plan, cov_factor: Array) -> None:
+    def __init__(self, estimate: Estimate, plan: ResolvedPriors, cov_factor: Array) -> None:
         self.estimate, self.plan, self.cov_factor = estimate, plan, cov_factor
         self.copier = Copier(estimate.labels)
 

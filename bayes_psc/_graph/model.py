@@ -16,7 +16,7 @@ from bayes_psc._graph.user_bridge import symbolic
 from bayes_psc._graph.variables import add_terms, constant, held_data, log_jacobian
 from bayes_psc._labels import coordinates
 from bayes_psc._likelihood.quasi import QuasiLikelihood
-from bayes_psc._priors.resolved import Plan
+from bayes_psc._priors.resolved import ResolvedPriors
 from freq_psc._common.linalg import complement
 from freq_psc._common.types import Array
 from freq_psc.seam import Estimate
@@ -27,7 +27,7 @@ _NARROW = 1e-3
 _ROUNDING = 1e-6  # in the moments' standard deviations
 
 
-def build_model(estimate: Estimate, likelihood: QuasiLikelihood, plan: Plan) -> pm.Model:
+def build_model(estimate: Estimate, likelihood: QuasiLikelihood, plan: ResolvedPriors) -> pm.Model:
     """Build the model, apart from any that the user has open. It holds copies of the data."""
     coords = coordinates(estimate.panel, estimate.labels)
     coords["moment"] = np.arange(likelihood.mixture.rank)
@@ -103,7 +103,7 @@ def _with_remainder(
 
 
 def _with_violation(
-    moments: TensorVariable, estimate: Estimate, likelihood: QuasiLikelihood, plan: Plan
+    moments: TensorVariable, estimate: Estimate, likelihood: QuasiLikelihood, plan: ResolvedPriors
 ) -> TensorVariable:
     """Let the assumptions fail. The bias's last columns only leave open directions to the prior."""
     count = plan.bias.shape[1] - estimate.open_directions.shape[1]
@@ -113,7 +113,7 @@ def _with_violation(
     return moments + likelihood.standardiser.T @ plan.bias[:, :count] @ departures
 
 
-def _posterior_root(likelihood: QuasiLikelihood, plan: Plan) -> Array:
+def _posterior_root(likelihood: QuasiLikelihood, plan: ResolvedPriors) -> Array:
     """Return a root of theta's rough covariance under the normal priors, shape (parameters, n)."""
     root = likelihood.factor @ np.linalg.cholesky(likelihood.mixture.mean_scale)
     root, soft = np.hstack([root, plan.bias]), plan.sd > 0

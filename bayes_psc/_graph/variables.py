@@ -12,7 +12,7 @@ from bayes_psc._graph.user_bridge import symbolic
 from bayes_psc._graph.user_priors import Copier
 from bayes_psc._labels import RESERVED, Axes, dimension, storable
 from bayes_psc._priors.families import Extension, is_distribution
-from bayes_psc._priors.resolved import Learned, Native, Plan
+from bayes_psc._priors.resolved import Learned, Native, ResolvedPriors
 from freq_psc import PanelError
 from freq_psc._common.types import Array, Label
 from freq_psc.seam import Estimate
@@ -62,7 +62,7 @@ def learned_scales(part: Learned, hold: Holder = constant) -> TensorVariable:
     return (1 / spike**2 + 1 / variance) ** -0.5
 
 
-def learned_names(plan: Plan) -> list[str]:
+def learned_names(plan: ResolvedPriors) -> list[str]:
     """Name the learned scales whose draws a fit returns."""
     return [name for part in plan.learned for name in LEARNED_NAMES[part.kind]]
 

@@ -43,7 +43,7 @@ class QuasiLikelihood:
         from. The treated unit's post periods then play no part.
     unscaled : pair of ndarray, shape (parameters, n), optional
         `normal_factor` and `normal_standardiser`: further directions, whose errors are standard
-        normal and independent of e. `Plan.bias` then holds that factor's columns too.
+        normal and independent of e. `ResolvedPriors.bias` then holds that factor's columns too.
     joint : QuasiLikelihood, optional
         The default one, where a prior on the weights split those directions off it.
     """

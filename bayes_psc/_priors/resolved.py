@@ -63,7 +63,7 @@ class Learned:
 
 
 @dataclass(eq=False)
-class Plan:
+class ResolvedPriors:
     """``rows @ theta ~ N(mean, sd^2)``, where a zero `sd` is a constraint, and the other parts.
 
     Attributes
@@ -103,12 +103,14 @@ class Plan:
         self.sd = np.r_[self.sd, np.broadcast_to(sd, len(rows))]
 
 
-def flat_plan(size: int) -> Plan:
+def no_priors(size: int) -> ResolvedPriors:
     """Return a plan with no prior information."""
-    return Plan(np.zeros((0, size)), np.zeros(0), np.zeros(0), np.zeros((size, 0)))
+    return ResolvedPriors(np.zeros((0, size)), np.zeros(0), np.zeros(0), np.zeros((size, 0)))
 
 
-def make_plan(priors: Priors, estimate: Estimate, extend: Extension | None = None) -> Plan:
+def resolve_priors(
+    priors: Priors, estimate: Estimate, extend: Extension | None = None
+) -> ResolvedPriors:
     """Resolve each block's prior."""
     resolver = _Resolver(estimate)
     default = Flat() if all_flat(priors) else None  # for a method's blocks that users cannot set
@@ -136,8 +138,8 @@ def make_plan(priors: Priors, estimate: Estimate, extend: Extension | None = Non
     return plan
 
 
-def _open_departures(plan: Plan, estimate: Estimate) -> Array:
-    """Return columns for `Plan.bias` that leave the estimate's open directions to the prior."""
+def _open_departures(plan: ResolvedPriors, estimate: Estimate) -> Array:
+    """Return columns of `bias` that leave the estimate's open directions to the prior."""
     directions, weights = estimate.open_directions, estimate.blocks["weights"]
     if not (count := directions.shape[1]):
         return directions
@@ -151,7 +153,7 @@ def _open_departures(plan: Plan, estimate: Estimate) -> Array:
     return _FLAT * extents.max(initial=5 * np.median(estimate.scales[weights])) * directions
 
 
-def on_weights(plan: Plan, estimate: Estimate) -> BoolArray:
+def on_weights(plan: ResolvedPriors, estimate: Estimate) -> BoolArray:
     """Mark the normal prior's rows that involve the weights."""
     return np.asarray(plan.rows[:, estimate.blocks["weights"]].any(axis=1))
 
@@ -174,7 +176,7 @@ class _Resolver:
     def __init__(self, estimate: Estimate) -> None:
         self.estimate = estimate
         theta = estimate.theta
-        self.plan = flat_plan(len(theta))
+        self.plan = no_priors(len(theta))
         self.identity = np.eye(len(theta))
         self.basis = self.estimate.data.effects[self.estimate.panel.n_pre :]
         self.effect_sd = EFFECT_WIDTH * effect_scale(estimate)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_psc._priors.families import Flat, Priors
-from bayes_psc._priors.resolved import Plan, flat_plan, make_plan
+from bayes_psc._priors.resolved import ResolvedPriors, no_priors, resolve_priors
 from bayes_psc._results import reference
 from bayes_psc._results.distance import NOTABLE_WIDTH_RATIO, Row, distance_finding, distance_table
 from bayes_psc._results.record import Record
@@ -141,7 +141,7 @@ def check_against_gmm(
     gmm = parameter_table(estimate, level)
     posterior = interval_table(draws, gmm.index, level)
     posterior.loc["att", ["mean", "lower", "upper"]] = att
-    flat = reference.exact_draws(target, flat_plan(len(estimate.theta)))
+    flat = reference.exact_draws(target, no_priors(len(estimate.theta)))
     baseline = (
         reference.exact_draws(target, _ridge_plan(estimate)) if _has_ridge(estimate) else flat
     )
@@ -214,7 +214,7 @@ def _passed(target: Target, record: Record) -> str:
 def _without_priors(target: Target, level: float) -> Row:
     """Return the posterior's `att` and interval, with no prior but the method's own ridge."""
     estimate = target.estimate
-    plan = _ridge_plan(estimate) if _has_ridge(estimate) else flat_plan(len(estimate.theta))
+    plan = _ridge_plan(estimate) if _has_ridge(estimate) else no_priors(len(estimate.theta))
     law = reference.att_marginal(Target(estimate, target.likelihood.jointly, plan))
     low, high = law.bounds(level)[:, 0]
     return law.mean[0], low, high
@@ -247,9 +247,9 @@ def _has_ridge(estimate: Estimate) -> bool:
     return bool(estimate.weights_sd or estimate.open_directions.size)
 
 
-def _ridge_plan(estimate: Estimate) -> Plan:
+def _ridge_plan(estimate: Estimate) -> ResolvedPriors:
     """Return the default prior on the weights, which is the ridge, and flat ones elsewhere."""
-    return make_plan(Priors(trend=Flat(), intercept=Flat(), covariates=Flat()), estimate)
+    return resolve_priors(Priors(trend=Flat(), intercept=Flat(), covariates=Flat()), estimate)
 
 
 def _ridge_sentences(estimate: Estimate) -> list[str]:

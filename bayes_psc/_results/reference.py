@@ -7,7 +7,7 @@ draws belong: only the GMM estimate, its covariance and the controls' law.
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_psc._priors.resolved import Plan
+from bayes_psc._priors.resolved import ResolvedPriors
 from bayes_psc._results.effect_marginals import linear_marginals
 from bayes_psc._results.marginal import Marginals
 from bayes_psc._results.tables import bounds
@@ -28,7 +28,7 @@ _PLAUSIBLE_WIDTHS = (0.2, 20.0)  # of persistent noise, over the least and large
 _FIXED = 1e-7  # a spread, in standard errors, below which a parameter counts as constant
 
 
-def exact_draws(target: Target, plan: Plan) -> Array:
+def exact_draws(target: Target, plan: ResolvedPriors) -> Array:
     """Return draws of `att` and theta under a normal plan, linearised about the GMM solution."""
     count = int(np.clip(_MOST_CELLS // len(target.estimate.theta), 4000, _DRAWS))
     likelihood = target.likelihood if plan is target.plan else target.likelihood.jointly

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_psc._labels import coordinates
-from bayes_psc._priors.resolved import Plan
+from bayes_psc._priors.resolved import ResolvedPriors
 from freq_psc import PanelError
 from freq_psc._common.linalg import left_inverse
 from freq_psc._common.types import Array
@@ -12,13 +12,13 @@ from freq_psc.seam import Estimate
 _IMPROPER = "A flat prior has no draws. Use the default priors, or proper ones."
 
 
-def sample_prior(plan: Plan, count: int, seed: int) -> Array:
+def sample_prior(plan: ResolvedPriors, count: int, seed: int) -> Array:
     """Draw theta, shape (count, parameters)."""
     return draw_prior(plan, count, seed)[0]
 
 
 def draw_prior(
-    plan: Plan, count: int, seed: int, estimate: Estimate | None = None
+    plan: ResolvedPriors, count: int, seed: int, estimate: Estimate | None = None
 ) -> tuple[Array, dict[str, Array]]:
     """Draw the value of each of the prior's rows, and solve for theta.
 

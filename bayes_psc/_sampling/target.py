@@ -8,7 +8,7 @@ import numpy as np
 from bayes_psc._labels import Axes
 from bayes_psc._likelihood.quasi import Noise, QuasiLikelihood
 from bayes_psc._priors.families import Extension, Priors, as_priors
-from bayes_psc._priors.resolved import Plan
+from bayes_psc._priors.resolved import ResolvedPriors
 from freq_psc import PanelError
 from freq_psc._common.declared import Checked, Option
 from freq_psc._common.errors import check_choice, check_count
@@ -82,7 +82,7 @@ class Target:
 
     estimate: Estimate
     likelihood: QuasiLikelihood
-    plan: Plan
+    plan: ResolvedPriors
 
     @property
     def centre(self) -> Array:
