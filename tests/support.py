@@ -122,3 +122,17 @@ def staggered_table(seed=0, effects=(2.0, 2.0, 2.0), n=80):
         signal = factors @ [0.6, 0.4] + effect * (frame.index >= start)
         frame[name] = signal + 0.3 * rng.standard_normal(n)
     return to_long(frame), starts
+
+
+def market_frame(seed=0, n_pre=30, n_post=8, markets=16, lift=0.1):
+    """Sales of markets m0, m1, ... of unlike sizes, whose logs share two factors. m0 is lifted."""
+    rng = np.random.default_rng(seed)
+    factors = 0.05 * rng.standard_normal((n_pre + n_post, 2)).cumsum(axis=0)
+    logs = factors @ rng.uniform(0.5, 1.5, (2, markets)) + rng.normal(6, 1, markets)
+    sales = np.exp(logs + 0.02 * rng.standard_normal(logs.shape))
+    sales[n_pre:, 0] *= 1 + lift
+    return pd.DataFrame(sales, columns=[f"m{j}" for j in range(markets)]).rename_axis("time")
+
+
+def market_panel(frame, **options):
+    return Panel.from_wide(frame, **{"treated": "m0", "start": 30, "donors": "all"} | options)

@@ -130,7 +130,7 @@ def sample(target: Target, options: Options, settings: Settings, progressbar: bo
         draws |= working_draws(fitted, (settings.chains, settings.draws), rng)
     draws["cumulative"] += untracked_total(target)
     return Record(
-        panel=fitted.panel,
+        panel=fitted.given_panel,
         options=options,
         settings=settings,
         labels=fitted.labels,

@@ -17,7 +17,8 @@ from freq_psc._inference.conformal import conformal, conformal_average
 from freq_psc._model.design import build_design
 from freq_psc._model.options import make_options
 from freq_psc._panel.donor_choice import simplex_least_squares
-from freq_psc._panel.panel import Panel, check_panel
+from freq_psc._panel.panel import Panel
+from freq_psc._panel.working import without_holes
 from freq_psc._results.gmm_result import critical_value
 
 NAMES = {
@@ -102,7 +103,9 @@ def fit_simplex(panel: Panel, **options: Any) -> SimplexResult:
     >>> print(freq_psc.fit_simplex(freq_psc.datasets.california()).weights.sum().round(6))
     1.0
     """
-    check_panel(panel)
+    panel = without_holes(panel)
+    if panel.scale == "log":
+        raise PanelError("fit_simplex has no log scale. Leave scale out, or use fit.")
     if panel.cross_fitted:
         raise PanelError(
             'fit_simplex needs donors and proxies apart, not donors="all". Name the donors, or '
@@ -123,6 +126,7 @@ def baseline(
     Parameters
     ----------
     panel : Panel
+        Baselines fit its levels, whatever its `scale`.
     method : {"ols", "ols_pre", "simplex", "average", "sdid"}
         "ols" is the paper's regression over all periods on the controls, a post-period
         indicator and any covariates of the treated unit and donors. "ols_pre" fits the pre
@@ -151,7 +155,7 @@ def baseline(
     >>> round(fit.att, 1), round(fit.att_se, 1)
     (-15.6, 9.4)
     """
-    check_panel(panel)
+    panel = without_holes(panel)
     check_choice("method", method, list(NAMES))
     check_choice("controls", controls, ("all", "donors"))
     if indexed and method != "sdid":

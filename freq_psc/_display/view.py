@@ -84,7 +84,7 @@ def leading_weights(table: pd.DataFrame, donors: Array, most: int) -> pd.DataFra
     """
     if len(table) <= most:
         return table
-    sizes = np.abs(donors).mean(axis=0) if len(table) == donors.shape[1] else 1.0
+    sizes = np.nanmean(np.abs(donors), axis=0) if len(table) == donors.shape[1] else 1.0
     return table.iloc[np.argsort(-table["mean"].abs().to_numpy() * sizes, kind="stable")[:most]]
 
 

@@ -192,6 +192,11 @@ def _invert(test: _Hypothesis, centre: float, scale: float, level: float) -> Con
 
 def _all_period_design(panel: Panel, level: float, simplex: bool, given: ModelOptions) -> Design:
     check_panel(panel)
+    if panel.scale == "log" or np.isnan(panel.W).any():
+        raise PanelError(
+            'Conformal inference takes neither scale="log" nor empty cells. Leave scale out, and '
+            'pass missing="drop".'
+        )
     check_level(level)
     remedy = "Conformal inference refits on post periods, so it needs the proxies there too."
     refuse_missing(np.isnan(panel.Z), panel.time, proxy_cells(panel), remedy)

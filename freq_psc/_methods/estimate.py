@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from freq_psc._common.errors import DiagnosticWarning, PanelError, PSCWarning
 from freq_psc._common.types import Array, Label
@@ -25,6 +26,7 @@ from freq_psc._noise.forecast import Forecast
 from freq_psc._noise.noise_prior import WORKING_NOISE
 from freq_psc._noise.working import working_forecast
 from freq_psc._panel.panel import Panel
+from freq_psc._panel.working import as_given
 from freq_psc._placebo.fits import own_size, placebo_errors, shared
 from freq_psc._placebo.law import ScaleMixture
 from freq_psc._placebo.placebo_errors import PlaceboErrors, Row
@@ -54,6 +56,8 @@ class Estimate:
         H, the derivative of theta in the treated unit's outcome.
     cov_factor : ndarray, shape (rows, parameters)
         The frequentist covariance is ``cov_factor.T @ cov_factor``.
+    sandwich : bool
+        Whether that is an HC or HAC sandwich. If not, the placebos set its scale.
     averaging : ndarray, shape (T,)
         The weights that average a path into `att`: zero before the start, summing to one.
     extra_factor : ndarray, shape (rows, parameters), optional
@@ -66,7 +70,6 @@ class Estimate:
     accepts: ClassVar[frozenset[str]]  # any other option must keep its default
     weighting: ClassVar[Weighting] = "identity"  # where the user names none
     weightings: ClassVar[tuple[str, ...]] = ("identity", "2sls", "efficient", "matrix")
-    sandwich: ClassVar[bool] = True  # whether `cov_factor` is an HC or HAC sandwich
 
     panel: Panel
     options: Options
@@ -80,6 +83,7 @@ class Estimate:
     averaging: Array
     extra_factor: Array | None = None
     bread: Array | None = None
+    sandwich: bool = True
     lags: int = 0
     objective: float = math.nan
     notes: tuple[str, ...] = ()
@@ -97,6 +101,11 @@ class Estimate:
     def details(self, theta: Array) -> Details:
         """Return the method's own quantities by name, with any parameters read from `theta`."""
         return {}
+
+    @property
+    def given_panel(self) -> Panel:
+        """The user's panel. It has NaN in empty cells, where `panel` has their expectations."""
+        return as_given(self.panel)
 
     @cached_property
     def blocks(self) -> dict[str, slice]:
@@ -132,8 +141,15 @@ class Estimate:
 
     @property
     def reported_factor(self) -> Array:
-        """The root of the covariance that `freq_psc` reports."""
-        return self.cov_factor
+        """The root of the covariance that `freq_psc` reports.
+
+        Without a sandwich, the normal 95% interval for `att` is the one that the placebos give.
+        """
+        return self.cov_factor if self.sandwich else self.cov_factor * self._placebo_scale
+
+    @cached_property
+    def _placebo_scale(self) -> float:
+        return self.placebos.att_law(self.forecast_sd).half_width(0.95) / ndtri(0.975)
 
     def standard_errors(self, gradient: Array) -> Array:
         """Delta-method standard errors for a gradient of shape (quantities, parameters)."""
@@ -154,6 +170,8 @@ class Estimate:
 
     @property
     def covariance_name(self) -> str:
+        if not self.sandwich:
+            return f"placebo, from {len(self.placebos.units)} controls"
         return "HC" if self.options.cov == "hc" else f"HAC, {self.lags} lags"
 
     @property

@@ -8,12 +8,14 @@ import numpy as np
 from freq_psc._common.errors import PanelError
 from freq_psc._methods.cross_fitted.estimator import CrossFitted
 from freq_psc._methods.estimate import Estimate
+from freq_psc._methods.log_scale import LogScale, log_obstacle
 from freq_psc._methods.outcome_bridge import OutcomeBridge
 from freq_psc._methods.single_proxy import SingleProxy
 from freq_psc._methods.surrogate import Surrogate, SurrogatePost
 from freq_psc._methods.weighting import DoublyRobust, WeightingAlone
 from freq_psc._model.options import Method, ModelOptions, Options
 from freq_psc._panel.panel import Panel, check_panel
+from freq_psc._panel.working import without_holes
 
 # By the `method` option, and whether the panel has donors="all".
 METHODS: dict[tuple[str, bool], type[Estimate]] = {
@@ -41,13 +43,17 @@ def method_for(panel: Panel, options: Options) -> type[Estimate]:
 
 def allowed_methods(panel: Panel) -> list[Method]:
     """Name the methods whose roles the panel has. A fit may still refuse the data."""
-    found = {name: METHODS.get((name, panel.cross_fitted)) for name in get_args(Method)}
-    return [name for name, method in found.items() if method and not method.obstacle(panel)]
+    if panel.scale == "log":
+        return ["outcome_bridge"]
+    methods = {name: METHODS.get((name, panel.cross_fitted)) for name in get_args(Method)}
+    return [name for name, method in methods.items() if method and not method.obstacle(panel)]
 
 
 def applicable(panel: Panel, options: Options, **changes: Unpack[ModelOptions]) -> bool:
     """Say whether the method takes these options too."""
     options = replace(options, **changes)
+    if panel.scale == "log" and log_obstacle(options):
+        return False
     return not _refused(method_for(panel, options), options)
 
 
@@ -70,7 +76,14 @@ def estimate(panel: Panel, options: Options) -> Estimate:
         raise PanelError(_refusal(method, refused[0]))
     if options.weighting is None:
         options = replace(options, weighting=method.weighting)
-    return method.fit(panel, options)
+    if panel.scale == "level":
+        return method.fit(without_holes(panel), options)
+    if obstacle := log_obstacle(options):
+        raise PanelError(
+            f'scale="log" does not go with {obstacle}={getattr(options, obstacle)!r}. Leave one '
+            "of them out."
+        )
+    return LogScale.of(method, without_holes(panel), options)
 
 
 def _refused(method: type[Estimate], options: Options) -> list[str]:

@@ -24,12 +24,20 @@ class Innovations:
         Each process's coefficient, which may be 1, and the variance of its one-step shocks.
     white : float
         The white noise's variance.
+    scales : ndarray, shape (post periods,), optional
+        What each period's noise is multiplied by.
     """
 
     horizons: IntArray
     rho: Array
     shocks: Array
     white: float
+    scales: Array | None = None
+
+    @property
+    def _scales(self) -> Array:
+        count = len(self.horizons)
+        return np.ones(count) if self.scales is None else self.scales[:count]
 
     def _variance_after(self, steps: IntArray) -> Array:
         """Each process's variance so many steps after it was zero, shape (processes, steps)."""
@@ -46,11 +54,11 @@ class Innovations:
 
     @property
     def variances(self) -> Array:
-        return self._variance_after(self.horizons).sum(axis=0) + self.white
+        return (self._variance_after(self.horizons).sum(axis=0) + self.white) * self._scales**2
 
     def cov_factor(self, contrasts: Array) -> Array:
         """Return a root of the covariance of ``noise @ contrasts``, for a shape of (T1, k)."""
-        return noise_root(*self._steps, self.white, contrasts)
+        return noise_root(*self._steps, self.white, self._scales[:, None] * contrasts)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Draw paths, each from one process, with the sum's covariance. Shape (count, T1)."""
@@ -63,7 +71,7 @@ class Innovations:
             paths = sizes[which] / np.sqrt(shares[which, None]) * rng.standard_normal(paths.shape)
             for t in range(1, paths.shape[1]):
                 paths[:, t] += decay[which, t] * paths[:, t - 1]
-        return paths + np.sqrt(self.white) * rng.standard_normal(paths.shape)
+        return (paths + np.sqrt(self.white) * rng.standard_normal(paths.shape)) * self._scales
 
 
 def noise_root(decay: Array, sizes: Array, white: float, columns: Array) -> Array:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from freq_psc._common.types import Array, Label
-from freq_psc._panel.casting import cast_units, complete
+from freq_psc._panel.casting import cast_units
+from freq_psc._panel.missing import complete, observed_window, refuse_unloggable
 from freq_psc._panel.spend import check_spend
 from freq_psc._panel.window import Cell, Window, select_window
 from freq_psc._roles.roles import Roles
@@ -33,6 +34,7 @@ class Assembly:
 def assemble(source: Source, roles: Roles) -> Assembly:
     """Choose the periods and the controls, repair missing cells, and screen the result."""
     window, timing = select_window(source, roles)
+    window, unobserved = observed_window(source, window, roles)
     cast = cast_units(source, window, roles)
     group, treated = roles.group(source.units), roles.label(source.units)
 
@@ -56,7 +58,10 @@ def assemble(source: Source, roles: Roles) -> Assembly:
     y = members @ np.array(list(group.values()))
     y.flags.writeable = False
     proxies = (*cast.proxies, *(f"{unit}:{column}" for unit, column in cast.series))
+    if roles.scale == "log":
+        controls = np.column_stack([y, w, z[:, : len(cast.proxies)]])
+        refuse_unloggable(controls, source, window, (treated, *cast.donors, *cast.proxies))
     pre = np.column_stack([y, w, z])[~window.post]
     screen(pre, (treated, *cast.donors, *proxies), len(cast.donors))
-    notes = (*source.notes, *timing, *cast.notes, *repairs)
+    notes = (*source.notes, *timing, *unobserved, *cast.notes, *repairs)
     return Assembly(window, cast.donors, proxies, tuple(proxy_cells), y, w, z, m, u, notes)

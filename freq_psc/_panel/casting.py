@@ -1,32 +1,18 @@
-"""Which controls serve as donors and proxies, and what is done about their missing cells."""
+"""Which controls serve as donors and proxies."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from freq_psc._common.errors import PanelError, listing
-from freq_psc._common.types import Array, BoolArray, Label
+from freq_psc._common.types import BoolArray, Label
 from freq_psc._panel.donor_choice import choose_donors
-from freq_psc._panel.window import Cell, Window, gather, refuse_missing, refuse_unreadable
-from freq_psc._roles.arguments import Missing
+from freq_psc._panel.holes import with_expectations
+from freq_psc._panel.missing import complete, has_enough
+from freq_psc._panel.window import Cell, Window, gather
 from freq_psc._roles.roles import Roles
 from freq_psc._tables.matrices import Source
-from freq_psc._time.timeline import period_text
-
-When = Literal["always", "before", "after"]  # the start: when a series is needed
-_REMEDY = {
-    "error": 'Pass missing="locf" to carry the last value forward, missing="zero" if no record '
-    'means none, missing="drop" to leave those periods out or missing="drop_units" to leave '
-    "those controls out. Or leave that unit out with exclude=.",
-    "locf": 'missing="locf" has no observation to fill from on that side of the start. Leave '
-    "that unit out with exclude=, or do without that column.",
-    "zero": 'missing="zero" fills outcomes only. Use missing="locf", or do without that column.',
-    "drop": 'missing="drop" would leave too few periods. Leave that unit out with exclude=.',
-    "drop_units": 'missing="drop_units" leaves out controls only. Use missing="locf", "zero" or '
-    '"drop", or narrow the sample with begin= and end=.',
-}
 
 
 @dataclass(frozen=True)
@@ -43,8 +29,8 @@ def cast_units(source: Source, window: Window, roles: Roles) -> Cast:
     """Settle the roles that were left to a default."""
     notes = _role_notes(source, roles)
     controls = roles.controls(source.units)
-    dropping = roles.missing == "drop_units"
-    incomplete = _with_gaps(source, window, roles, controls) if dropping else []
+    find = {"drop_units": _with_gaps, "keep": _too_sparse}.get(roles.missing)
+    incomplete = find(source, window, roles, controls) if find else []
     gaps = set(incomplete)
     if gaps:
         notes.append(f"Left out {listing(incomplete, 20)}, for missing cells.")
@@ -67,51 +53,6 @@ def cast_units(source: Source, window: Window, roles: Roles) -> Cast:
         named_proxies = tuple(unit for unit in controls if unit not in taken)
     series = [cell for cell in _other_series(roles, donors) if cell[0] not in gaps]
     return Cast(donors, named_proxies, series, notes)
-
-
-def complete(
-    source: Source, window: Window, missing: Missing, *parts: tuple[Sequence[Cell], When]
-) -> tuple[list[Array], Window, list[str]]:
-    """Gather each part's cells, shape (periods, cells), and apply `missing` where needed."""
-    cells = [cell for some, _ in parts for cell in some]
-    counts = [len(some) for some, _ in parts]
-    periods = {"always": np.ones_like(window.post), "before": ~window.post, "after": window.post}
-    needed = np.repeat(np.column_stack([periods[when] for _, when in parts]), counts, axis=1)
-    refuse_unreadable(source, window, cells, needed)
-    block = gather(source, window, cells, None)
-    holes = np.isnan(block) & needed
-    notes = []
-    if missing in ("locf", "zero"):
-        block = gather(source, window, cells, missing)
-        if holes.any():
-            how = "from the last observation" if missing == "locf" else "with zero"
-            units = listing(dict.fromkeys(cells[j][0] for j in np.flatnonzero(holes.any(axis=0))))
-            notes.append(f"Filled {holes.sum()} missing cells {how}, in {units}.")
-        holes = np.isnan(block) & needed
-    if missing == "drop" and holes.any():
-        whole: BoolArray = holes.sum(axis=1) == 0
-        if (whole & ~window.post).sum() >= 2 and (whole & window.post).any():
-            dropped = listing(map(period_text, source.time[window.rows[~whole]]))
-            notes.append(f"Left out {(~whole).sum()} periods with missing cells: {dropped}.")
-            block, window, holes = block[whole], window.keep(whole), holes[whole]
-    if holes.any():
-        remedy = _two_names(source, cells[np.argwhere(holes)[0, 1]]) + _REMEDY[missing]
-        refuse_missing(holes, source.time[window.rows], cells, remedy)
-    block.flags.writeable = False
-    return np.split(block, np.cumsum(counts)[:-1], axis=1), window, notes
-
-
-def _two_names(source: Source, cell: Cell) -> str:
-    """Point out a unit that has data exactly where this one has none."""
-    absent = np.isnan(source.values[cell[1]])
-    lacking = absent[:, [source.units.index(cell[0])]]
-    others = np.flatnonzero((absent != lacking).all(axis=0))
-    if len(others) != 1 or lacking.all():
-        return ""
-    return (
-        f"Just those periods have data for {listing([source.units[others[0]]])}: if that is the "
-        "same unit, give it one name. "
-    )
 
 
 def _role_notes(source: Source, roles: Roles) -> list[str]:
@@ -166,6 +107,17 @@ def _with_gaps(source: Source, window: Window, roles: Roles, units: list[Label])
     return [units[j] for j in np.flatnonzero(gaps)]
 
 
+def _too_sparse(source: Source, window: Window, roles: Roles, units: list[Label]) -> list[Label]:
+    """Name the controls, other than named donors, that have too few values before the start."""
+    enough = np.ones(len(units), dtype=bool)
+    for column in (source.outcome, *(roles.covariates if roles.all_donors else ())):
+        enough &= has_enough(
+            gather(source, window, [(unit, column) for unit in units], None), window
+        )
+    named = set(roles.named_donors)
+    return [units[j] for j in np.flatnonzero(~enough) if units[j] not in named]
+
+
 def _going_on(
     source: Source, window: Window, roles: Roles, units: list[Label]
 ) -> tuple[Label, ...]:
@@ -199,7 +151,8 @@ def _auto_donors(
         other_proxies = 2 * max(named, 1) - len(candidates)
     # Simplex weights sum to one, so they can match a group's mean but not its sum.
     target = np.average(members[~window.post], axis=1, weights=list(group.values()))
-    chosen, weights = choose_donors(target, pool[~window.post], other_proxies)
+    before = with_expectations(pool[~window.post], window.steps[~window.post], len(target))
+    chosen, weights = choose_donors(target, before, other_proxies)
     donors = tuple(candidates[i] for i in chosen)
     picks = ", ".join(f"{d} ({w:.2f})" for d, w in zip(donors, weights, strict=True))
     return donors, (

@@ -1,7 +1,7 @@
 """The checked data of one treated unit, its donors and its proxies."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,6 +12,7 @@ from freq_psc._common.errors import PanelError, check_names
 from freq_psc._common.types import Array, BoolArray, IntArray, Label
 from freq_psc._display.summary import Summary
 from freq_psc._panel.assembly import assemble
+from freq_psc._panel.holes import with_expectations
 from freq_psc._panel.window import Cell, Window, check_skipped, gather
 from freq_psc._roles.arguments import (
     Changes,
@@ -41,6 +42,7 @@ class Panel:
         The periods in use. The first `n_pre` come before the start.
     y : ndarray, shape (T,)
     W : ndarray, shape (T, donors)
+        With ``missing="keep"``, it and `Z` hold NaN in empty cells.
     Z : ndarray, shape (T, proxies)
         May hold NaN after the start.
     M, U : ndarray, shapes (T, surrogates) and (T, surrogate proxies)
@@ -77,6 +79,7 @@ class Panel:
     _proxy_cells: tuple[Cell, ...]
     M: Array
     U: Array
+    _with_holes: "Panel | None" = field(default=None, init=False)  # see `working.without_holes`
 
     @staticmethod
     @with_keywords(PanelOptions)
@@ -125,10 +128,13 @@ class Panel:
             Coarser periods to gather the rows into.
         aggregate : {"sum", "mean"}, optional
             How the rows of one unit and period become one.
-        missing : {"error", "locf", "drop", "zero", "drop_units"}
-            Refuse a missing cell, carry the last observation forward (leading gaps are
-            filled backward), leave its period out, take a missing outcome as zero, or leave
-            its control unit out.
+        missing : {"error", "keep", "locf", "drop", "zero", "drop_units"}
+            Refuse a missing cell, use the cells that exist, carry the last observation forward
+            (leading gaps are filled backward), leave its period out, take a missing outcome as
+            zero, or leave its control unit out. "keep" and "locf" leave out the post periods in
+            which the treated unit has no outcome.
+        scale : {"level", "log"}
+            With "log" the fit is on logs, and its results are still in the outcome's units.
         begin, end : period, optional
             The first and last periods to use.
         skip : pairs of periods
@@ -282,6 +288,11 @@ class Panel:
         return self._source.outcome
 
     @property
+    def scale(self) -> str:
+        """Whether fits use the outcome's "level" or its "log"."""
+        return self._roles.scale
+
+    @property
     def spend(self) -> Label:
         """The name of the column of spend, a total budget as a float, or None."""
         return self._roles.spend
@@ -312,6 +323,8 @@ class Panel:
         def of(some: Sequence[Label]) -> Array:
             cells = [(unit, name) for unit in some for name in self.covariates]
             block = gather(self._source, self._window, cells, self._roles.missing)
+            if self._roles.missing == "keep":
+                block = with_expectations(block, self.steps, self.n_pre)
             return block.reshape(len(self.time), len(some), len(self.covariates))
 
         group = self.group

@@ -11,7 +11,7 @@ import pandas as pd
 from freq_psc._common.errors import collect_warnings
 from freq_psc._common.types import Array
 from freq_psc._panel.panel import Panel, build_panel
-from freq_psc._panel.window import Cell
+from freq_psc._panel.window import Cell, gather, select_window
 from freq_psc._roles.roles import Roles, plain
 from freq_psc._tables.source import Source
 from freq_psc._time.spellings import Spelling
@@ -78,10 +78,23 @@ def restore_panel(state: Mapping[str, Any], values: Array) -> Panel:
                 roles = replace(roles, end=pd.Timestamp(roles.end))  # as format 2 read it
         else:
             roles = _with_first_format_start(source, roles)
+        filled = source if "skip" in state["roles"] else _with_treated_filled(source, roles)
         panel = build_panel(
-            source, replace(roles, donors=state["donors"]) if roles.auto_donors else roles
+            filled, replace(roles, donors=state["donors"]) if roles.auto_donors else roles
         )
     return replace(panel, notes=state["panel_notes"], _source=source, _roles=roles)
+
+
+def _with_treated_filled(source: Source, roles: Roles) -> Source:
+    """Keep the periods of a fit in format 1 or 2, where "locf" filled the treated unit's too."""
+    if roles.missing != "locf":
+        return source
+    window, members = select_window(source, roles)[0], list(roles.group(source.units))
+    outcomes = source.values[source.outcome].copy()
+    outcomes[np.ix_(window.rows, [source.units.index(unit) for unit in members])] = gather(
+        source, window, [(unit, source.outcome) for unit in members], "locf"
+    )
+    return replace(source, values=source.values | {source.outcome: outcomes})
 
 
 def _with_first_format_start(source: Source, roles: Roles) -> Roles:

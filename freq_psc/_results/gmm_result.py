@@ -65,7 +65,7 @@ class GMMResult(Tabular):
     @property
     def panel(self) -> Panel:
         """The data that were fitted."""
-        return self._estimate.panel
+        return self._estimate.given_panel
 
     @property
     def options(self) -> ModelOptions:
@@ -349,7 +349,7 @@ class GMMResult(Tabular):
                 ax, self.effect_path(level), title, panel.outcome, (self.gap(view.window), view)
             ),
             "weights": lambda ax: plots.weights_plot(
-                ax, self._weights_table(level), panel.W, level
+                ax, self._weights_table(level), self._estimate.panel.W, level
             ),
         }
         return plots.draw_views(views, kind, ax)

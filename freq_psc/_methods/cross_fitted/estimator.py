@@ -11,7 +11,6 @@ from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import ndtri
 
 from freq_psc._common.errors import PanelError, collect_warnings
 from freq_psc._common.types import Array, BoolArray, Label
@@ -38,6 +37,7 @@ from freq_psc._methods.outcome_bridge import OutcomeBridge
 from freq_psc._model.options import Options
 from freq_psc._noise.forecast import Forecast
 from freq_psc._panel.panel import Panel
+from freq_psc._panel.working import without_holes
 from freq_psc._placebo.fits import fingerprint, once
 from freq_psc._placebo.law import typical_change
 from freq_psc._placebo.placebo_errors import PlaceboErrors
@@ -60,8 +60,8 @@ class CrossFitted(Estimate):
     accepts = frozenset({"weighting", "trend", "period_weights", "intercept"})
     weighting = "2sls"
     weightings = ("2sls",)
-    sandwich = False
 
+    sandwich: bool = False
     screened: screening.Screened
     placebo_fits: PlaceboFits
     averaged_forecast: Forecast
@@ -133,16 +133,6 @@ class CrossFitted(Estimate):
         return basis[:, (self.cov_factor @ basis).any(axis=0)]
 
     @cached_property
-    def reported_factor(self) -> Array:
-        """Scaled so that the normal 95% interval for `att` is the one that the placebos give."""
-        law = self.placebos.att_law(self.forecast_sd)
-        return self.cov_factor * law.half_width(0.95) / ndtri(0.975)
-
-    @property
-    def covariance_name(self) -> str:
-        return f"placebo, from {len(self.placebos.units)} controls"
-
-    @cached_property
     def diagnostics(self) -> Diagnostics:
         """The noise model allows for memory, so that is not flagged."""
         return diagnose(self, self.screened.checks).without("autocorrelation", "stationarity")
@@ -151,7 +141,9 @@ class CrossFitted(Estimate):
     def plain(self) -> Estimate | None:
         try:
             with collect_warnings():
-                return OutcomeBridge.fit(self.panel.replace(donors="auto"), self.options)
+                return OutcomeBridge.fit(
+                    without_holes(self.panel.replace(donors="auto")), self.options
+                )
         except PanelError:
             return None
 

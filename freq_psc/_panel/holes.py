@@ -1,0 +1,120 @@
+"""How a fit uses controls that have empty cells, under ``missing="keep"``.
+
+A linear estimator needs only an empty cell's conditional expectation, which is a weighted sum of
+the cells that exist. Here the controls are matrix normal: AR(1) in time, with a covariance Sigma
+among units. With E the series' standardised innovations, less their means, the expectations
+minimise tr(E Sigma^-1 E'). Sigma is estimated in turn, as E'E / T plus a ridge, which is the EM
+algorithm without its variance term. The treated unit plays no part, and Sigma and the pre
+periods' expectations come from the pre periods alone.
+
+References
+----------
+Allen and Tibshirani (2010), "Transposable regularized covariance models with an application to
+missing data imputation".
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from freq_psc._common.types import Array, BoolArray, IntArray
+
+# These four are judgements, checked with benchmarks/holes.py.
+RIDGE = 1.0  # on Sigma, in units of a control's own noise variance
+MOST_FACTORS = 20  # of Sigma's eigenvectors; the rest count as each control's own noise
+MOST_RHO = 0.98  # keeps the innovations' variance above zero
+ROUNDS = 4  # between Sigma and the expectations
+
+
+@dataclass(frozen=True, eq=False)
+class _TimeModel:
+    """An AR(1) process over periods that may be unevenly spaced, with an unknown mean."""
+
+    decay: Array
+    sd: Array
+
+    @staticmethod
+    def of(steps: IntArray, rho: float) -> "_TimeModel":
+        decay = np.append(0, rho ** np.diff(steps))[:, None]
+        return _TimeModel(decay, np.sqrt(1 - decay**2))
+
+    def innovations(self, values: Array) -> Array:
+        """Whiten series of shape (T, k), and project their means out."""
+        whitened = (values - self.decay * np.roll(values, 1, axis=0)) / self.sd
+        constant = (1 - self.decay) / self.sd
+        return whitened - constant * (constant.T @ whitened) / np.sum(constant**2)
+
+    def adjoint(self, innovations: Array) -> Array:
+        """Apply the transpose of `innovations` to what it returned."""
+        scaled = innovations / self.sd
+        return scaled - np.roll(self.decay * scaled, -1, axis=0)
+
+
+def with_expectations(values: Array, steps: IntArray, n_pre: int) -> Array:
+    """Replace each NaN in series of shape (T, k) by its expectation, given the other cells.
+
+    Every series needs a value before the start.
+    """
+    empty = np.isnan(values)
+    if not empty.any():
+        return values
+    centre, size = np.nanmean(values[:n_pre], axis=0), np.nanstd(values[:n_pre], axis=0)
+    size = np.where(size > 0, size, 1.0)
+    series = np.where(empty, 0, (values - centre) / size)
+    before, early = series[:n_pre], empty[:n_pre]
+    for _ in range(ROUNDS if early.any() else 1):
+        rho = _autocorrelation(before, early)
+        time = _TimeModel.of(steps[:n_pre], rho)
+        noise, factors = _covariance(time.innovations(before), early)
+        before[early] = _expectations(before, early, time, noise, factors)
+    late = empty & (np.arange(len(values)) >= n_pre)[:, None]
+    series[late] = _expectations(series, late, _TimeModel.of(steps, rho), noise, factors)
+    return np.where(empty, centre + size * series, values)
+
+
+def _idiosyncratic(series: Array) -> Array:
+    """Take the first principal component out, unless there are too few series to show one."""
+    if series.shape[1] < 3:
+        return series
+    U, d, Vt = np.linalg.svd(series, full_matrices=False)
+    return series - d[0] * np.outer(U[:, 0], Vt[0])
+
+
+def _autocorrelation(series: Array, empty: BoolArray) -> float:
+    """Return the controls' median lag-one autocorrelation, with Kendall's bias correction."""
+    e = np.where(empty, 0, _idiosyncratic(series - series.mean(axis=0)))
+    pairs = ~(empty[1:] | empty[:-1])
+    squares = np.sum(pairs * (e[1:] ** 2 + e[:-1] ** 2), axis=0) / 2
+    rho = np.median(np.sum(e[1:] * e[:-1], axis=0) / (squares + 1e-20))
+    return float(np.clip(rho + (1 + 3 * rho) / len(series), 0, MOST_RHO))
+
+
+def _covariance(innovations: Array, empty: BoolArray) -> tuple[Array, Array]:
+    """Return each unit's noise sd and F: in those units, Sigma^-1 is proportional to I - F'F."""
+    noise = np.sqrt(np.mean(_idiosyncratic(innovations) ** 2, axis=0, where=~empty))
+    noise = np.maximum(noise, 0.1 * np.median(noise) + 1e-9)
+    _, d, Vt = np.linalg.svd(innovations / noise / np.sqrt(len(empty)), full_matrices=False)
+    return noise, ((d / np.sqrt(d**2 + RIDGE))[:, None] * Vt)[:MOST_FACTORS]
+
+
+def _expectations(
+    series: Array, free: BoolArray, time: _TimeModel, noise: Array, factors: Array
+) -> Array:
+    """Minimise tr(E Sigma^-1 E') over the `free` cells, by conjugate gradients."""
+    if not free.any():
+        return series[free]
+
+    def gradient(standardised: Array) -> Array:
+        E = time.innovations(standardised)
+        return time.adjoint(E - E @ factors.T @ factors)[free]
+
+    def curvature(cells: Array) -> Array:
+        moved = np.zeros(series.shape)
+        moved[free] = cells
+        return gradient(moved)
+
+    count = int(free.sum())
+    hessian = LinearOperator((count, count), curvature, dtype=float)
+    step, _ = cg(hessian, -gradient(series / noise), rtol=1e-9, maxiter=300)
+    return series[free] + step * np.broadcast_to(noise, series.shape)[free]

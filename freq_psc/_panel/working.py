@@ -1,0 +1,74 @@
+"""The series that estimators work on, where a panel has empty cells or is fitted on logs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from freq_psc._common.types import Array
+from freq_psc._panel.holes import with_expectations
+from freq_psc._panel.panel import Panel, check_panel
+
+
+def without_holes(panel: Panel) -> Panel:
+    """Put conditional expectations in the controls' empty cells, for an estimator's own use.
+
+    A proxy's rest on the other proxies alone, so that it shares no noise with the donors.
+    """
+    check_panel(panel)
+    if panel._roles.missing != "keep" or not (np.isnan(panel.W).any() or np.isnan(panel.Z).any()):
+        return panel
+    logged, count = _logged_columns(panel), len(panel.donors)
+    values = np.hstack([panel.W, panel.Z])
+    values[:, logged] = np.log(values[:, logged])
+    proxies = with_expectations(values[:, count:], panel.steps, panel.n_pre)
+    if np.isnan(panel.W).any():
+        values = with_expectations(values, panel.steps, panel.n_pre)
+    values[:, count:] = proxies
+    values[:, logged] = np.exp(values[:, logged])
+    proxies = values[:, count:]
+    ended = np.isnan(panel.Z[panel.n_pre :]).all(axis=0)
+    proxies[panel.n_pre :, ended] = np.nan
+    W, Z = (
+        np.where(np.isnan(given), expected, given)
+        for given, expected in ((panel.W, values[:, :count]), (panel.Z, proxies))
+    )
+    whole = replace(panel, W=W, Z=Z)
+    object.__setattr__(whole, "_with_holes", panel)  # which panels derived from it do not inherit
+    return whole
+
+
+def as_given(panel: Panel) -> Panel:
+    """Undo `without_holes`: results show the cells that exist, and no others."""
+    return panel._with_holes or panel
+
+
+def on_logs(panel: Panel) -> tuple[Panel, float]:
+    """Return the panel of logs, each less its pre-period mean, and the treated unit's mean.
+
+    The log of a group's total is nearly the mean of its members' logs, weighted by their shares.
+    Placebo groups are combined in that way.
+    """
+
+    def centred(values: Array) -> Array:
+        logs = np.log(values)
+        return logs - logs[: panel.n_pre].mean(axis=0)
+
+    roles, logged = replace(panel._roles, scale="level"), _logged_columns(panel)
+    if roles.combine is not None:
+        source, rows = panel._source, panel._window.rows[: panel.n_pre]
+        members = [source.units.index(unit) for unit in panel.group]
+        sizes = np.nanmean(source.values[panel.outcome][np.ix_(rows, members)], axis=0)
+        shares = sizes * list(panel.group.values())
+        roles = replace(roles, combine=tuple(np.maximum(shares / shares.sum(), 1e-12)))
+    Z, outcomes = panel.Z.copy(), logged[len(panel.donors) :]
+    Z[:, outcomes] = centred(Z[:, outcomes])
+    logs = replace(panel, y=centred(panel.y), W=centred(panel.W), Z=Z, _roles=roles)
+    return logs, float(np.log(panel.y[: panel.n_pre]).mean())
+
+
+def _logged_columns(panel: Panel) -> np.ndarray:
+    """Tell which donors and proxies are fitted on logs. Other series never are."""
+    outcomes = [True] * len(panel.donors) + [
+        name == panel.outcome for _, name in panel._proxy_cells
+    ]
+    return np.array(outcomes) & (panel.scale == "log")
