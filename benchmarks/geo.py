@@ -1,9 +1,9 @@
 """Coverage, planning and speed of geo experiments and staggered roll-outs.
 
-python benchmarks/geo.py [groups staggered scarce bias planning speed] [--draws N]
+python benchmarks/geo.py [groups staggered scarce bias planning power speed] [--draws N]
     [--donors auto] [--jobs N] [--causalpy SECONDS]
 
-The first three and planning read the panels in the folder that PSC_ARENA names. No unit in them
+The first three, planning and power read the panels in the folder that PSC_ARENA names. No unit in them
 was treated, so every true effect is zero.
 """
 
@@ -25,8 +25,18 @@ import freq_psc
 
 COLUMNS = {"unit": "unit", "time": "time", "outcome": "outcome", "progressbar": False}
 # Each panel's test length, and the ends of the histories that plans see.
-PLANS = {"store_sales": (6, range(64, 113, 12)), "markets": (7, range(41, 70, 7))}
+PLANS = {
+    "store_sales": (6, range(52, 113, 12)),
+    "markets": (7, range(34, 70, 7)),
+    "cookies": (14, range(90, 300, 100)),
+    "jobless": (6, range(60, 161, 50)),
+    "admissions": (6, (50, 80)),
+    "theft": (6, (40, 60)),
+    "pm25": (6, (30, 48)),
+    "state_gdp": (4, (40, 65, 88)),
+}
 LATER_TESTS, JUDGED_RANKS = 4, 3
+POWER_EVERY = 4  # of a window's cases
 
 
 @cache
@@ -174,10 +184,10 @@ def bias(given: Namespace) -> pd.DataFrame:
 
 
 def one_plan(name: str, seen: int, n_post: int, draw: int, donors: str) -> list[dict]:
-    """Plan on the first periods, with half the markets open to treatment. Then plant the lift."""
+    """Plan on the first periods, with a third of the markets barred. Then plant the lift."""
     wide = arena(name).astype(float)
     barred = list(
-        np.random.default_rng([seen, draw]).choice(wide.columns, wide.shape[1] // 2, False)
+        np.random.default_rng([seen, draw]).choice(wide.columns, wide.shape[1] // 3, False)
     )
     options = {"n_treated": 3, "n_post": n_post, "never_treat": barred, "donors": donors}
     plan = bayes_psc.plan(to_long(wide.iloc[:seen]), **options, **COLUMNS)
@@ -214,10 +224,31 @@ def planning(given: Namespace) -> pd.DataFrame:
         for k in range(given.draws)
     ]
     rows, keys = run(given, one_plan, cases), ["panel", "groups"]
+    rows["history"] = rows["panel"] + rows["history"].astype(str)
+    rows = pd.concat([rows, rows.assign(panel="all")])
     histories = rows.groupby([*keys, "history"]).mean().groupby(keys)
     table = histories.mean()
     table["error, over histories"] = histories["found %"].sem()
     return table.assign(tests=rows.groupby(keys).size()).round(1)
+
+
+def one_forecast(name: str, n_pre: int, n_post: int, treated: str, donors: str) -> list[dict]:
+    """Say whether a rise or fall of the size that has 80% power is found. It only shifts `att`."""
+    wide = arena(name).iloc[: n_pre + n_post].reset_index(drop=True)
+    post = posterior(freq_psc.Panel.from_wide(wide, treated=treated, start=n_pre, donors=donors))
+    (low, high), rows = post.interval(), []
+    for source, given in (("the posterior", post), ("the pre periods alone", post.panel)):
+        size = bayes_psc.sensitivity.power(given).mde
+        found = np.mean([low + size > 0, high - size < 0])
+        rows.append({"panel": name, "forecast from": source, "covered": found})
+    return rows
+
+
+def power(given: Namespace) -> pd.DataFrame:
+    cases = arena("cases").reset_index()[["panel", "n_pre", "n_post", "treated"]]
+    cases = cases[cases.groupby(["panel", "n_pre"]).cumcount() % POWER_EVERY == 1]
+    table = rates(run(given, one_forecast, cases.itertuples(False, None)), "forecast from")
+    return table.rename(columns={"covered %": "found %"})
 
 
 def cpu_seconds(task: Callable[[], object]) -> float:
@@ -256,7 +287,7 @@ def speed(given: Namespace) -> pd.Series:
     ).round(1)
 
 
-PARTS = {part.__name__: part for part in (groups, staggered, scarce, bias, planning, speed)}
+PARTS = {part.__name__: part for part in (groups, staggered, scarce, bias, planning, power, speed)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
