@@ -63,6 +63,7 @@ from freq_psc._results.gmm_result import describe_estimate, estimate_of, paramet
 from freq_psc._roles.arguments import Changes, PanelOptions, Period, Table
 from freq_psc._roles.labels import find_headers
 from freq_psc._roles.roles import as_labels, find_labels
+from freq_psc._spend.incremental_spend import IncrementalSpend
 from freq_psc._tables.wide import as_long
 from freq_psc._time.timeline import period_text
 
@@ -87,6 +88,7 @@ __all__ = [
     "Estimate",
     "Flag",
     "HistoryOptions",
+    "IncrementalSpend",
     "Instruments",
     "Labels",
     "ManyResult",

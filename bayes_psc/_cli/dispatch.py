@@ -23,6 +23,7 @@ COMMANDS: tuple[Command, ...] = (
     single.DEMO,
     single.FIT,
     single.REPORT,
+    single.RETURNS,
     single.GMM,
     many_command.MANY,
     plan_command.PLAN,
