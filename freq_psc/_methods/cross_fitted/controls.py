@@ -29,7 +29,17 @@ class IndexedControls:
     @cached_property
     def response(self) -> Array:
         """Times an estimate, this is the counterfactual. Shape (post periods, entries)."""
-        return np.hstack([self.series[self.n_pre :], DECAYS ** self.horizons[:, None]])
+        return np.hstack([self.series[self.n_pre :], self.state_response])
+
+    @cached_property
+    def state_response(self) -> Array:
+        """Times the gap's states, this is its forecast. Shape (post periods, states)."""
+        return DECAYS ** self.horizons[:, None]
+
+    @property
+    def slopes(self) -> Array:
+        """Times a series' pre periods, these give its states. Shape (models, states, T0)."""
+        return self.filters.slopes
 
     @cached_property
     def filters(self) -> Filters:
@@ -38,4 +48,4 @@ class IndexedControls:
     @cached_property
     def states(self) -> Array:
         """Each control's own level and states, shape (models, len(DECAYS), controls)."""
-        return self.filters.slopes @ self.before
+        return self.slopes @ self.before

@@ -1,120 +1,217 @@
-"""Each unit's coefficients on its own covariates, from the pre periods.
+"""Each unit's coefficients on its own covariates, learned from a pilot fit without them.
 
-As in Pesaran's (2006) common correlated effects, summaries of the other controls stand in for the
-factors: here the leading principal components of their outcomes and covariates. The standardised
-coefficients are then shrunk toward those that are usual among the controls, so that a useless
-covariate costs little.
+The pilot's weights and forecast are linear in the data. So if y = b'x + (the rest), a unit's error
+in y is b' times the error that the same weights and forecast make in x, plus a smaller error.
+
+- The common coefficient, gamma, is the regression of the one error on the other, over the placebos'
+  post periods. That is the horizon at which it is used, and what units share has been taken out.
+  It is the regression adjustment of Abadie and Imbens (2011), "Bias-corrected matching estimators
+  for average treatment effects", with the regression fitted on controls alone.
+- A unit's departure from it, delta, comes from the changes in its own pre-period gaps, and has a
+  normal prior whose variance the placebos choose, as in Swamy's (1970) random coefficients.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
-from freq_psc._common.types import Array
+from freq_psc._common.types import Array, BoolArray, IntArray
 from freq_psc._methods.cross_fitted import hyperparameters as hp
-from freq_psc._methods.cross_fitted.screening import Screened
+from freq_psc._methods.cross_fitted.indexed_fit import IndexedFit
+from freq_psc._methods.cross_fitted.scaling import varies
+from freq_psc._placebo.law import typical_change
+
+_TINY = 1e-200
 
 
 @dataclass(frozen=True, eq=False)
 class CovariateEffects:
-    """The coefficients in the data's units.
+    """What the covariates explain, in the data's units. Every path is centred on the pre periods.
 
     Attributes
     ----------
-    coefficients : ndarray, shape (units, covariates)
+    coefficients : ndarray, shape (covariates,)
+        The treated unit's.
     covariance, influence : ndarray, shapes (covariates, covariates) and (covariates, T0)
-        The first unit's, and the derivative in its outcome with the shrinkage held fixed.
+        Theirs, and their derivative in the treated unit's outcome, with the pilot held fixed.
+    gaps : ndarray, shape (T, covariates)
+        The treated unit's covariates less those of its synthetic control.
+    explained : ndarray, shape (T, 1 + controls)
+        The covariates' part of each outcome, the treated unit's first.
     """
 
     coefficients: Array
     covariance: Array
     influence: Array
+    gaps: Array
+    explained: Array
+
+    @staticmethod
+    def none(periods: int, n_pre: int, units: int) -> "CovariateEffects":
+        shapes = (0,), (0, 0), (0, n_pre), (periods, 0), (periods, units)
+        return CovariateEffects(*map(np.zeros, shapes))
 
 
-def adjust(screened: Screened, covariates: Array, n_pre: int) -> tuple[Array, CovariateEffects]:
-    """Take its covariates' part out of each outcome, which keeps its pre-period mean."""
-    outcomes, usable = np.column_stack([screened.y, screened.W]), np.append(True, screened.usable)
-    effects = covariate_effects(outcomes[:n_pre, usable], covariates[:n_pre, usable])
-    centred = (covariates - covariates[:n_pre].mean(axis=0))[:, usable]
-    outcomes[:, usable] -= np.sum(centred * effects.coefficients, axis=2)
-    return outcomes, effects
+def estimate_effects(pilot: IndexedFit, outcomes: Array, X: Array) -> CovariateEffects:
+    """Fit shapes (T, 1 + controls) and (T, 1 + controls, covariates), the treated unit first.
 
+    Its post periods, of the outcome and the covariates alike, play no part in the coefficients.
+    """
+    fits, k = pilot.placebos, X.shape[2]
+    n_pre, scaling, placebos = fits.controls.n_pre, fits.scaling, fits.units
+    copies = (scaling.mixing > 0) / np.count_nonzero(scaling.mixing, axis=0)
+    of_controls = copies.T @ X[:, 1:]
+    of_targets = np.hstack([X[:, :1], placebos.pool.weights @ of_controls[:, placebos.groups]])
+    sizes = np.append(fits.treated_size, fits.sizes)
+    positive = (X[:n_pre, np.append(True, scaling.mixing.any(axis=1))] > 0).all(axis=(0, 1))
 
-def covariate_effects(outcomes: Array, covariates: Array) -> CovariateEffects:
-    """Fit shapes (T0, units) and (T0, units, covariates). The first unit informs no other's."""
-    periods, units, count = covariates.shape
-    if not count:
-        return CovariateEffects(np.zeros((units, 0)), np.zeros((0, 0)), np.zeros((0, periods)))
-    values = np.concatenate([outcomes[..., None], covariates], axis=2).transpose(1, 0, 2)
-    residuals = _Regressions(values, 0.0).residuals[1:]
-    lagged = np.sum(residuals[:, 1:] * residuals[:, :-1], axis=1)
-    squares = np.sum(residuals**2, axis=1)
-    rho = float(np.clip(np.median(lagged[squares > 0] / squares[squares > 0]), 0, 1))
+    def in_every_form(values: Array, outcome_sizes: Array, units: float) -> tuple[Array, Array]:
+        divisors = _divisors(values[:n_pre], outcome_sizes, units, positive)
+        return np.tile(_centred(values, n_pre), 3) / divisors, divisors
 
-    fits = _Regressions(values, rho, _Regressions(values, rho).estimates)
-    means, variances = _prior(fits)
-    precision = fits.x.mT @ fits.x / fits.variance + np.eye(count) / variances[:, None]
-    covariance = np.linalg.inv(precision)
-    slopes = covariance @ fits.x.mT / fits.variance
-    standardised = (slopes @ fits.y + covariance @ (means / variances)[..., None])[..., 0]
-    scales = fits.inverse_sizes[:, 1:] * fits.sizes[:, :1]
-    on_changes = slopes[0] * fits.inverse_sizes[0, 1:, None]
+    # The gaps in the outcome, and in each covariate in each of its three forms.
+    x, divisors = in_every_form(of_targets, sizes, placebos.pool.weights.sum())
+    x_controls, _ = in_every_form(of_controls, scaling.sizes(placebos.pool.values[:n_pre]), 1)
+    y = np.column_stack([_centred(outcomes[:, 0], n_pre) / sizes[0], placebos.series])
+    y[n_pre:, 0] = 0
+    gaps = pilot.gaps(np.dstack([y, x]), np.dstack([fits.controls.series, x_controls]))
+    changes = np.diff(gaps[:n_pre], axis=0)
+    changes -= changes.mean(axis=0)
+
+    noise = typical_change(y[:n_pre, 1:])[:, None]
+    moments = _second_moments(pilot.forecast_errors(gaps)[:, 1:] / noise)
+    moments += hp.PRE_PERIOD_WEIGHT * _second_moments(changes[:, 1:] / noise)
+    chosen = _choose_forms(moments, k)
+    common = _CommonRegression.of(moments, chosen)
+    x_gaps, x_changes = gaps[..., 1 + chosen], changes[..., 1 + chosen]
+    usual = np.median(np.mean(np.diff(x_gaps[:, 1:], axis=0) ** 2, axis=0), axis=0)
+    delta, delta_covariance, slopes = _departures(
+        changes[..., 0] - x_changes @ common.gamma, x_changes, usual, common.informed
+    )
+
+    # Back to the data's units. A control has a departure only if it was a placebo on its own.
+    control_sizes = np.where(varies(outcomes[:n_pre, 1:]), scaling.sizes(outcomes[:n_pre, 1:]), 1)
+    indexed = in_every_form(X[:, 1:], control_sizes, 1)[0][..., chosen] @ common.gamma
+    departures = np.sum(x_gaps * delta, axis=2)
+    if placebos.groups.shape[1] == 1:
+        indexed += departures[:, 1:] @ (copies > 0).T[placebos.groups[:, 0]]
+    treated = x[:, 0, chosen] @ common.gamma + departures[:, 0]
+    divisor = divisors[0, chosen]
+    on_changes = slopes / divisor[:, None]
     return CovariateEffects(
-        standardised * scales,
-        covariance[0] * np.outer(scales[0], scales[0]),
-        np.pad(on_changes, ((0, 0), (1, 0))) - rho * np.pad(on_changes, ((0, 0), (0, 1))),
+        (common.gamma + delta[0]) * sizes[0] / divisor,
+        (common.covariance + delta_covariance) * np.outer(sizes[0] / divisor, sizes[0] / divisor),
+        np.pad(on_changes, ((0, 0), (1, 0))) - np.pad(on_changes, ((0, 0), (0, 1))),
+        x_gaps[:, 0] * divisor,
+        np.column_stack([treated * sizes[0], indexed * control_sizes]),
     )
 
 
-class _Regressions:
-    """Each unit's least squares on standardised quasi-differences, with the factors removed.
+def _centred(values: Array, n_pre: int) -> Array:
+    """Centre on the pre periods, so that a constant becomes exactly zero."""
+    shifted = values - values[0]
+    return shifted - shifted[:n_pre].mean(axis=0)
 
-    `values` has shape (units, T0, 1 + covariates), with the outcome first. The factors stand out
-    better once each outcome loses its covariates' part, by the `pilot` coefficients.
+
+def _divisors(before: Array, outcome_sizes: Array, units: float, positive: BoolArray) -> Array:
+    """Return what to divide covariates by, so that gamma is the same in every unit.
+
+    The result has shape (units, 3 covariates). The three forms make gamma an elasticity, the
+    outcome's relative change for a change of one, and a plain slope. A covariate that is not
+    `positive` has no elasticity, and takes the second form twice.
+    """
+    means = before.mean(axis=0)
+    ones = np.ones_like(means)
+    relative = np.where(positive & (means > 0), means, units)
+    return np.hstack([relative, units * ones, outcome_sizes[:, None] * ones])
+
+
+def _second_moments(rows: Array) -> Array:
+    """Return each placebo's, from shape (rows, placebos, columns). Large errors weigh less."""
+    moments = rows.transpose(1, 2, 0) @ rows.swapaxes(0, 1) / len(rows)
+    squares = moments[:, :1, :1]
+    return moments / (squares + np.median(squares) + _TINY)
+
+
+@dataclass(frozen=True, eq=False)
+class _CommonRegression:
+    """A ridge regression whose penalty fades as the fit becomes exact.
+
+    Attributes
+    ----------
+    covariance : ndarray
+        gamma's, clustered by placebo.
+    unexplained : float
+        One less R squared.
+    informed : ndarray of bool
+        Whether enough placebos vary in each covariate to say how units differ in its coefficient.
     """
 
-    def __init__(self, values: Array, rho: float, pilot: Array | None = None) -> None:
-        changes = values[:, 1:] - rho * values[:, :-1]
-        changes -= changes.mean(axis=1, keepdims=True)
-        units, rows, width = changes.shape
-        self.sizes = changes.std(axis=1)
-        moving = self.sizes > 1e-12 * np.abs(values).max(axis=1)
-        self.inverse_sizes = moving / np.where(moving, self.sizes, 1)
-        changes *= self.inverse_sizes[:, None]
+    gamma: Array
+    covariance: Array
+    unexplained: float
+    informed: BoolArray
 
-        k = min(hp.MOST_FACTORS, rows // 5, (units - 1) // 2, rows - width - 2)
-        sources = changes[1:].copy()
-        if pilot is not None:
-            sources[..., :1] -= sources[..., 1:] @ pilot[1:, :, None]
-            sources[..., :1] /= sources[..., :1].std(axis=1, keepdims=True) + 1e-6
-        controls = sources.transpose(1, 0, 2).reshape(rows, -1)
-        loadings = np.linalg.svd(controls, full_matrices=False)[2][:k].T
-        own_parts = sources @ loadings.reshape(units - 1, width, k)
-        factors = controls @ loadings - np.pad(own_parts, ((1, 0), (0, 0), (0, 0)))
-        changes -= factors @ (np.linalg.pinv(factors, rcond=1e-8) @ changes)
-
-        self.y, self.x = changes[..., :1], changes[..., 1:]
-        inverse = np.linalg.inv(self.x.mT @ self.x + 1e-8 * np.eye(width - 1))
-        estimates = inverse @ self.x.mT @ self.y
-        self.estimates, self.residuals = estimates[..., 0], (self.y - self.x @ estimates)[..., 0]
-        squares = np.sum(self.residuals**2, axis=1)[:, None, None]
-        self.variance = squares / (rows - k - width) + 1e-12
-        self.errors = np.einsum("uii->ui", inverse * self.variance) + 1e12 * ~moving[:, 1:]
-        self.errors += 1e12 * ~moving[:, :1]
+    @staticmethod
+    def of(moments: Array, chosen: IntArray) -> "_CommonRegression":
+        xx, xy = moments[:, 1 + chosen[:, None], 1 + chosen], moments[:, 1 + chosen, 0]
+        squares = np.einsum("uii->ui", xx)
+        norms = np.sqrt(np.where(squares.any(axis=0), squares.sum(axis=0), 1))
+        xx, xy, yy = xx / np.outer(norms, norms), xy / norms, moments[:, 0, 0].sum() + _TINY
+        effective = 1 / np.maximum(np.sum((squares / norms**2) ** 2, axis=0), 1 / len(xx))
+        unexplained = 1.0
+        for _ in range(3):
+            penalty = hp.COVARIATE_PENALTY * unexplained / effective
+            inverse = np.linalg.inv(xx.sum(axis=0) + np.diag(penalty))
+            gamma = inverse @ xy.sum(axis=0)
+            unexplained = max(1 - (2 * xy - xx @ gamma).sum(axis=0) @ gamma / yy, 1e-9)
+        scores = (xy - xx @ gamma) @ inverse / norms
+        covariance = scores.T @ scores * len(xx) / max(len(xx) - len(chosen), 1)
+        informed = squares.any(axis=0) & (effective >= 2)
+        return _CommonRegression(gamma / norms, covariance, unexplained, informed)
 
 
-def _prior(fits: _Regressions) -> tuple[Array, Array]:
-    """Return the prior means and variances, shapes (covariates,) and (units, covariates).
+def _choose_forms(moments: Array, k: int) -> IntArray:
+    """Return each covariate's column among the three forms: the first, unless another is better."""
+    chosen = np.arange(k)
+    for j in range(k):
+        options = np.tile(chosen, (3, 1))
+        options[:, j] = j + k * np.arange(3)
+        unexplained = [_CommonRegression.of(moments, option).unexplained for option in options]
+        scores = -len(moments) / 2 * np.log(unexplained) - hp.FORM_LOG_ODDS * np.array([0, 1, 1])
+        chosen = options[scores.round(8).argmax()]
+    return chosen
 
-    The controls' marginal likelihood picks the variance. A unit whose own estimate lies over two
-    standard deviations from the mean gets a wider one.
+
+def _departures(y: Array, x: Array, usual: Array, informed: BoolArray) -> tuple[Array, ...]:
+    """Regress each target's y, of shape (rows, targets), on its x, with a last axis of k.
+
+    Return every delta, and the first one's covariance and derivative in its y. The prior is in
+    units of the residual's standard deviation over x's, where x's variance is averaged with the
+    `usual` one, so that a covariate that has hardly moved yet gets no large coefficient.
     """
-    estimates, errors = fits.estimates[1:], fits.errors[1:]
-    candidates = (hp.LEAST_COEFFICIENT_SD * 1.5 ** np.arange(10)) ** 2
-    weights = 1 / (errors + candidates[:, None, None])
-    means = np.sum(weights * estimates, axis=1) / (weights.sum(axis=1) + 1)
-    misfit = np.sum(weights * (estimates - means[:, None]) ** 2 - np.log(weights), axis=1)
-    best = misfit.argmin(axis=0)
-    mean, variance = means[best, np.arange(len(best))], candidates[best]
-    excess = (fits.estimates - mean) ** 2 - 4 * (fits.errors + variance)
-    return mean, variance + np.maximum(excess, 0)
+    y, x, rows = y.T[..., None], x.swapaxes(0, 1), len(y) - 1
+    spread = np.sqrt((np.mean(x**2, axis=1, keepdims=True) + usual) / 2)
+    inverse_sd = (spread > 0) / np.where(spread > 0, spread, 1)
+    x, power = x * inverse_sd, hp.DEPARTURE_POWER
+    variances = np.where(informed, 0, 1) + hp.DEPARTURE_SDS[:, None, None, None] ** 2
+
+    # The leading axes are (prior variances, targets).
+    precision = power * x.mT @ x + np.eye(len(usual)) / variances
+    covariance = np.linalg.inv(precision)
+    slopes = power * covariance @ x.mT
+    delta = slopes @ y
+    rss = np.sum(y * (y - x @ delta), axis=(2, 3)).clip(_TINY)
+    evidence = -(power * rows * np.log(rss) + np.linalg.slogdet(precision * variances)[1]) / 2
+    prior = (1 - hp.UNLIKE_CONTROLS) * softmax(evidence[:, 1:].sum(axis=1))
+    weights = softmax(evidence + np.log(prior + hp.UNLIKE_CONTROLS / len(prior))[:, None], axis=0)
+
+    mean = np.einsum("vu,vuk->uk", weights, delta[..., 0])
+    apart, scale = delta[:, 0] - mean[0, :, None], inverse_sd[0]
+    each = covariance[:, 0] * rss[:, 0, None, None] / rows + apart * apart.mT
+    return (
+        mean * inverse_sd[:, 0],
+        np.tensordot(weights[:, 0], each, axes=1) * scale * scale.T,
+        np.tensordot(weights[:, 0], slopes[:, 0], axes=1) * scale.T,
+    )

@@ -9,11 +9,9 @@ from scipy.linalg import block_diag
 from freq_psc._common.linalg import left_inverse
 from freq_psc._common.types import Array, Label
 from freq_psc._methods.cross_fitted import kalman
-from freq_psc._methods.cross_fitted.controls import IndexedControls
 from freq_psc._methods.cross_fitted.covariates import CovariateEffects
-from freq_psc._methods.cross_fitted.influence import Influence
-from freq_psc._methods.cross_fitted.model_average import ModelAverage
-from freq_psc._methods.cross_fitted.scaling import Scaling
+from freq_psc._methods.cross_fitted.indexed_fit import IndexedFit
+from freq_psc._methods.cross_fitted.influence import differentiate
 from freq_psc._model import moments as mc
 from freq_psc._model.design import post_weights
 from freq_psc._model.options import Options
@@ -64,7 +62,9 @@ class Restored:
     Attributes
     ----------
     features : ndarray, shape (T, controls + 1 + covariates)
-        The controls, a column of ones and the treated unit's covariates.
+        The controls, a column of ones and the gaps in the treated unit's covariates.
+    offset : ndarray, shape (T,)
+        The part of the outcome that the synthetic control's covariates explain.
     mean : ndarray, shape (entries,)
     covariance : ndarray, shape (entries, entries)
     influence, proxy_slopes : ndarray, shapes (entries, T0) and (entries, controls)
@@ -75,6 +75,7 @@ class Restored:
     """
 
     features: Array
+    offset: Array
     mean: Array
     covariance: Array
     influence: Array
@@ -84,25 +85,19 @@ class Restored:
     by_model: Array
 
 
-def restore(
-    average: ModelAverage,
-    derivatives: Influence,
-    controls: IndexedControls,
-    scaling: Scaling,
-    effects: CovariateEffects,
-    features: Array,
-    size: float,
-    centre: float,
-) -> Restored:
+def restore(fit: IndexedFit, effects: CovariateEffects, outcomes: Array) -> Restored:
     """Undo the indexing, and add what the treated unit's covariate coefficients contribute.
 
-    `size` is what the treated unit was divided by, and `centre` its pre-period mean.
+    `outcomes` has shape (T, 1 + controls), as it was fitted.
     """
-    count, members = scaling.mixing.shape
+    average, controls, scaling = fit.average, fit.candidates.controls, fit.placebos.scaling
+    derivatives, size = differentiate(fit.candidates, fit.weights), fit.placebos.treated_size
+    features = np.column_stack([outcomes[:, 1:], np.ones(len(outcomes)), effects.gaps])
+    count = len(scaling.mixing)
     periods, n_covariates = controls.n_pre, len(effects.covariance)
     centres = features[:periods].mean(axis=0)
     sizes = scaling.sizes(features[:periods, :count] @ scaling.mixing)
-    decayed = controls.response[:, members + 1 :]
+    decayed = controls.state_response[:, 1:]
     states = np.eye(decayed.shape[1])
     covariates = slice(count + 1, count + 1 + n_covariates)
 
@@ -112,14 +107,15 @@ def restore(
     influence = jacobian @ derivatives.outcome
     direct = np.zeros((len(jacobian), n_covariates))
     direct[count], direct[covariates] = -centres[covariates], np.eye(n_covariates)
-    mean = size * jacobian @ average.mean[0] + direct @ effects.coefficients[0]
-    mean[count] += centre
+    mean = size * jacobian @ average.mean[0] + direct @ effects.coefficients
+    mean[count] += outcomes[:periods, 0].mean()
 
     # The rest was fitted to the outcome less the covariates' part, so it shares that part's error.
     total = direct - influence @ (features[:periods] - centres)[:, covariates]
     covariance = size**2 * jacobian @ average.covariance[0] @ jacobian.T
     return Restored(
         features,
+        effects.explained[:, 0] - effects.gaps @ effects.coefficients,
         mean,
         covariance + total @ effects.covariance @ total.T,
         influence + total @ effects.influence,
@@ -137,16 +133,17 @@ def estimate_fields(
     features, n_pre = restored.features, panel.n_pre
     k, intercept = features.shape[1], len(panel.donors)
 
-    # theta = A @ restored.mean + y @ B.
+    # theta = A @ restored.mean + (y - restored.offset) @ B.
     A = np.vstack([np.eye(k, len(restored.mean)), -effect.projection.T @ restored.response])
     A[intercept, :k] -= features[:n_pre].mean(axis=0)
     B = np.zeros((len(features), len(A)))
     B[:n_pre, intercept], B[n_pre:, k:] = 1 / n_pre, effect.projection
-    theta = A @ restored.mean + y @ B
+    theta = A @ restored.mean + (y - restored.offset) @ B
 
-    offset = restored.response @ restored.mean - features[n_pre:] @ theta[:k]
+    gap_forecast = restored.response @ restored.mean - features[n_pre:] @ theta[:k]
+    offset = restored.offset + np.pad(gap_forecast, (n_pre, 0))
     form = mc.Form("linear", False, k)
-    data = mc.Arrays(panel.y, features, effect.basis, offset=np.pad(offset, (n_pre, 0)))
+    data = mc.Arrays(panel.y, features, effect.basis, offset=offset)
     residuals = mc.residual(form, data, theta) + (y - panel.y)
     variance = residuals[:n_pre].var(ddof=1)
     grid = np.vstack([kalman.as_stationary(variance, n_pre), restored.by_model])
@@ -168,5 +165,6 @@ def estimate_fields(
         "cov_factor": forecast.cov_factor,
         "averaging": effect.averaging,
         "averaged_forecast": forecast,
+        "gap_forecast": gap_forecast,
         "proxy_slopes": A @ restored.proxy_slopes,
     }

@@ -1,12 +1,13 @@
 """The estimator for ``donors="all"``: every control serves in turn as a donor and as a proxy.
 
-`CrossFitted.fit` takes the steps of `docs/all-controls.md` in order. Each step's module gives its
-formulas and sources, and `hyperparameters.py` holds the constants.
+`cross_fit` takes the steps of `docs/all-controls.md` in order. Each step's module gives its formulas
+and sources, and `hyperparameters.py` holds the constants. `CrossFitted.fit` screens the data first,
+adjusts for covariates, and puts the result in the data's units.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -18,7 +19,6 @@ from freq_psc._inference.diagnostics import Diagnostics, diagnose
 from freq_psc._methods.cross_fitted import (
     covariates,
     data_units,
-    influence,
     kalman,
     model_average,
     pooling,
@@ -29,6 +29,8 @@ from freq_psc._methods.cross_fitted import (
 )
 from freq_psc._methods.cross_fitted import hyperparameters as hp
 from freq_psc._methods.cross_fitted.controls import IndexedControls
+from freq_psc._methods.cross_fitted.covariate_check import covariate_moved
+from freq_psc._methods.cross_fitted.indexed_fit import IndexedFit
 from freq_psc._methods.cross_fitted.model_average import Candidates, ModelAverage
 from freq_psc._methods.cross_fitted.placebo_fits import PlaceboFits, PlaceboUnits, choose_placebos
 from freq_psc._methods.cross_fitted.scaling import choose_scaling
@@ -43,116 +45,38 @@ from freq_psc._placebo.law import typical_change
 from freq_psc._placebo.placebo_errors import PlaceboErrors
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class CrossFitted(Estimate):
-    """Ridge GMM on the proxy moments, averaged over splits, priors and models of the gap.
+def cross_fit(panel: Panel, usable: BoolArray, contrast: Array, outcomes: Array) -> IndexedFit:
+    """Take the seven steps, for outcomes of shape (T, 1 + controls) with the treated unit first.
 
-    The intercept makes the pre periods' gap average zero, and `data.offset` is that gap's forecast.
-
-    Attributes
-    ----------
-    averaged_forecast : Forecast
-        What `forecast` returns.
-    proxy_slopes : ndarray, shape (parameters, controls)
+    Its post periods are never read. `contrast` turns a path after the start into `att`.
     """
+    n_pre, group_size = panel.n_pre, sum(panel.group.values())
+    treated, W = outcomes[:n_pre, :1], outcomes[:, 1:]
 
-    title = "cross-fitted proximal"
-    accepts = frozenset({"weighting", "trend", "period_weights", "intercept"})
-    weighting = "2sls"
-    weightings = ("2sls",)
+    # 1. Index.
+    scaling = choose_scaling(treated[:, 0], W[:n_pre], usable, group_size)
+    requirements.check_controls(panel, scaling)
+    distinct = W @ scaling.mixing
+    controls = IndexedControls(scaling.index(distinct, n_pre)[0], panel.steps, n_pre)
+    target, (size,) = scaling.index(treated, n_pre, group_size)
 
-    sandwich: bool = False
-    screened: screening.Screened
-    placebo_fits: PlaceboFits
-    averaged_forecast: Forecast
-    proxy_slopes: Array
+    # 2 to 5. Split, weigh the donors, pool the fits and forecast the gap.
+    candidates = fit_candidates(target, controls, None, hp.SPLITS)
 
-    @classmethod
-    def fit(cls, panel: Panel, options: Options) -> Self:
-        requirements.check_periods(panel)
-        n_pre, group_size = panel.n_pre, sum(panel.group.values())
-        effect = data_units.EffectDesign.of(panel, options)
+    # 6. Average the candidates, by how well each predicts the placebos.
+    units = choose_placebos(panel, scaling, distinct)
+    placebos, scores = once(
+        lambda: fingerprint(
+            controls.series, panel.steps, n_pre, units.series, units.barred, units.ess_share
+        ),
+        lambda: fit_placebos(units, controls),
+    )
+    weights = model_average.model_weights(candidates, scores)
+    average = model_average.average(candidates, weights)
 
-        # Repair faults in the data, and take out what the covariates explain.
-        screened = screening.screen(panel)
-        X = panel._covariates_of([panel.treated, *panel.donors])
-        outcomes, effects = covariates.adjust(screened, X, n_pre)
-        treated, W = outcomes[:n_pre, :1], outcomes[:, 1:]
-
-        # 1. Index. From here on, the treated unit's post periods are out of sight.
-        scaling = choose_scaling(treated[:, 0], W[:n_pre], screened.usable, group_size)
-        requirements.check_controls(panel, scaling)
-        distinct = W @ scaling.mixing
-        controls = IndexedControls(scaling.index(distinct, n_pre)[0], panel.steps, n_pre)
-        target, (size,) = scaling.index(treated, n_pre, group_size)
-
-        # 2 to 5. Split, weigh the donors, pool the fits and forecast the gap.
-        candidates = fit_candidates(target, controls, None, hp.SPLITS)
-
-        # 6. Average the candidates, by how well each predicts the placebos.
-        units = choose_placebos(panel, scaling, distinct)
-        placebos, scores = once(
-            lambda: fingerprint(controls.series, panel.steps, n_pre, units.series, units.barred),
-            lambda: fit_placebos(units, controls),
-        )
-        weights = model_average.model_weights(candidates, scores)
-        average = model_average.average(candidates, weights)
-
-        # 7. Learn the noise from the placebos' errors.
-        placebo_fits = PlaceboFits(units, placebos, controls, scaling, effect.contrast, size)
-
-        # Return to the data's units.
-        derivatives = influence.differentiate(candidates, weights[0])
-        features = np.column_stack([W, np.ones(len(W)), X[:, 0]])
-        restored = data_units.restore(
-            average, derivatives, controls, scaling, effects, features, size, treated.mean()
-        )
-        return cls(
-            panel=panel,
-            options=options,
-            notes=requirements.unused_controls(panel, screened, scaling),
-            screened=screened,
-            placebo_fits=placebo_fits,
-            **data_units.estimate_fields(panel, screened.y, restored, effect),
-        )
-
-    @cached_property
-    def forecast(self) -> Forecast:
-        return self.averaged_forecast
-
-    @cached_property
-    def placebos(self) -> PlaceboErrors:
-        return self.placebo_fits.errors()
-
-    @cached_property
-    def identified(self) -> Array:
-        """Controls outside the pool have no weight, and copies share one."""
-        mixing = self.placebo_fits.scaling.mixing
-        rest = np.eye(len(self.theta) - len(mixing))
-        basis = block_diag(mixing / np.linalg.norm(mixing, axis=0), rest)
-        return basis[:, (self.cov_factor @ basis).any(axis=0)]
-
-    @cached_property
-    def diagnostics(self) -> Diagnostics:
-        """The noise model allows for memory, so that is not flagged."""
-        return diagnose(self, self.screened.checks).without("autocorrelation", "stationarity")
-
-    @cached_property
-    def plain(self) -> Estimate | None:
-        try:
-            with collect_warnings():
-                return OutcomeBridge.fit(
-                    without_holes(self.panel.replace(donors="auto")), self.options
-                )
-        except PanelError:
-            return None
-
-    @property
-    def proxy_labels(self) -> tuple[Label, ...]:
-        return self.panel.donors
-
-    def proxy_bias(self, chosen: Sequence[int]) -> Array:
-        return -self.proxy_slopes[:, list(chosen)]
+    # 7. Keep the placebos, whose errors give the law of the noise.
+    placebo_fits = PlaceboFits(units, placebos, controls, scaling, contrast, size)
+    return IndexedFit(candidates, weights[0], average, placebo_fits)
 
 
 def fit_candidates(
@@ -180,6 +104,105 @@ def fit_placebos(units: PlaceboUnits, controls: IndexedControls) -> tuple[ModelA
     candidates = fit_candidates(before, controls, units.barred, hp.PLACEBO_SPLITS)
     forecasts = candidates.forecasts(controls.response.mean(axis=0))
     errors = (after.mean(axis=0) - forecasts.T) / typical_change(before)
-    scores, leave_one_out = model_average.placebo_scores(errors.T)
+    scores, leave_one_out = model_average.placebo_scores(errors.T, units.ess_share)
     weights = model_average.model_weights(candidates, leave_one_out)
     return model_average.average(candidates, weights), scores
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CrossFitted(Estimate):
+    """Ridge GMM on the proxy moments, averaged over splits, priors and models of the gap.
+
+    The intercept makes the pre periods' gap average zero. `data.offset` holds that gap's forecast,
+    and the part of the outcome that the synthetic control's covariates explain.
+
+    Attributes
+    ----------
+    averaged_forecast : Forecast
+        What `forecast` returns.
+    gap_forecast : ndarray, shape (post periods,)
+    proxy_slopes : ndarray, shape (parameters, controls)
+    """
+
+    title = "cross-fitted proximal"
+    accepts = frozenset({"weighting", "trend", "period_weights", "intercept"})
+    weighting = "2sls"
+    weightings = ("2sls",)
+
+    sandwich: bool = False
+    screened: screening.Screened
+    placebo_fits: PlaceboFits
+    averaged_forecast: Forecast
+    gap_forecast: Array
+    proxy_slopes: Array
+
+    @classmethod
+    def fit(cls, panel: Panel, options: Options) -> Self:
+        requirements.check_periods(panel)
+        effect = data_units.EffectDesign.of(panel, options)
+        screened = screening.screen(panel)
+        outcomes = np.column_stack([screened.y, screened.W])
+        steps = partial(cross_fit, panel, screened.usable, effect.contrast)
+        fit = steps(outcomes)
+
+        # With covariates that was a pilot. Take out what they explain, and fit again.
+        effects = covariates.CovariateEffects.none(len(outcomes), panel.n_pre, outcomes.shape[1])
+        if panel.covariates:
+            X = panel._covariates_of([panel.treated, *panel.donors])
+            effects = covariates.estimate_effects(fit, outcomes, X)
+            outcomes = outcomes - effects.explained
+            fit = steps(outcomes)
+
+        restored = data_units.restore(fit, effects, outcomes)
+        return cls(
+            panel=panel,
+            options=options,
+            notes=requirements.unused_controls(panel, screened, fit.placebos.scaling),
+            screened=screened,
+            placebo_fits=fit.placebos,
+            **data_units.estimate_fields(panel, screened.y, restored, effect),
+        )
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        return self.averaged_forecast
+
+    @cached_property
+    def placebos(self) -> PlaceboErrors:
+        return self.placebo_fits.errors()
+
+    @cached_property
+    def identified(self) -> Array:
+        """Controls outside the pool have no weight, and copies share one."""
+        mixing = self.placebo_fits.scaling.mixing
+        rest = np.eye(len(self.theta) - len(mixing))
+        basis = block_diag(mixing / np.linalg.norm(mixing, axis=0), rest)
+        return basis[:, (self.cov_factor @ basis).any(axis=0)]
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """The noise model allows for memory, so that is not flagged."""
+        checks = list(self.screened.checks)
+        if self.panel.covariates:
+            steps = partial(cross_fit, self.panel, self.screened.usable, self.placebo_fits.contrast)
+            coefficients = self.theta[self.blocks["covariates"]]
+            att_se = float(self.standard_errors(self.att_gradient))
+            checks.append(covariate_moved(self.panel, steps, coefficients, att_se))
+        return diagnose(self, checks).without("autocorrelation", "stationarity")
+
+    @cached_property
+    def plain(self) -> Estimate | None:
+        try:
+            with collect_warnings():
+                return OutcomeBridge.fit(
+                    without_holes(self.panel.replace(donors="auto")), self.options
+                )
+        except PanelError:
+            return None
+
+    @property
+    def proxy_labels(self) -> tuple[Label, ...]:
+        return self.panel.donors
+
+    def proxy_bias(self, chosen: Sequence[int]) -> Array:
+        return -self.proxy_slopes[:, list(chosen)]

@@ -69,8 +69,23 @@ MOST_EFFECTIVE_PLACEBOS = 30
 # A judgement. A placebo that every candidate misses counts as at most so many median ones.
 INFLUENCE_CAP = 5
 
-# Covariates. All are judgements.
+# Covariates. "Tuned" here refers to the panels of `benchmarks/covariates.py`, and 13 others.
 
-MOST_FACTORS = 5  # principal components that stand in for the common factors
-COVARIATE_RESIDUAL_DF = 5  # pre periods needed beyond one for each covariate
-LEAST_COEFFICIENT_SD = 0.05  # of the units' standardised coefficients around their mean
+# Tuned. The ridge penalty on the common coefficient, in placebos that show no effect of x.
+COVARIATE_PENALTY = 1.0
+# A judgement. Pre-period changes count so much beside the errors after the start. On real panels
+# they add nothing, but they steady the regression where placebos and post periods are few.
+PRE_PERIOD_WEIGHT = 0.1
+# Tuned. The log likelihood by which a slope must beat an elasticity, as in Akaike's criterion.
+FORM_LOG_ODDS = 2.0
+# Tuned. The power on the likelihood of a unit's own coefficient. It is below one because a
+# response from one period to the next says only so much of that over many periods.
+DEPARTURE_POWER = 0.25
+# Judgements. A grid of prior scales for that coefficient, from nearly none to nearly free, and the
+# probability that a unit's scale is not the one that the placebos favour.
+DEPARTURE_SDS, UNLIKE_CONTROLS = 0.05 * 2.5 ** np.arange(7), 0.05
+# A judgement. The pre periods that are needed beyond one for each covariate.
+COVARIATE_RESIDUAL_DF = 5
+# Judgements. The size of the test that a covariate moved, and the share of the effect's standard
+# error above which the adjustment for that move draws a warning.
+COVARIATE_TEST_SIZE, MATERIAL_ADJUSTMENT = 0.05, 0.1

@@ -38,7 +38,7 @@ def differentiate(candidates: Candidates, weights: Array) -> Influence:
     slopes = np.concatenate([weights.sum(axis=1)[:, None, None] * of_alpha, of_states], axis=1)
 
     outcome = slopes.sum(axis=0) @ controls.before.T
-    outcome[count:] += np.tensordot(weights.sum(axis=0), controls.filters.slopes, axes=1)
+    outcome[count:] += np.tensordot(weights.sum(axis=0), controls.slopes, axes=1)
     residual_norms = np.sqrt((periods - 1) * fits.sigma2[0].mean(axis=0))
     noise_norms = _idiosyncratic_norms(controls.before)
     return Influence(outcome, np.tensordot(residual_norms, slopes, axes=1) * noise_norms)

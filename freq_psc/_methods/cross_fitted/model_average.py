@@ -54,7 +54,7 @@ class ModelAverage:
     variances: Array
 
 
-def placebo_scores(errors: Array) -> tuple[Array, Array]:
+def placebo_scores(errors: Array, ess_share: float) -> tuple[Array, Array]:
     """Return each candidate's log score on all placebos, and on all but each one in turn.
 
     `errors` has shape (placebos, priors, models): the mean errors after the start, each over its
@@ -64,10 +64,11 @@ def placebo_scores(errors: Array) -> tuple[Array, Array]:
     typical = squares.mean(axis=(1, 2), keepdims=True)
     squares /= 1 + typical / (hp.INFLUENCE_CAP * np.median(typical) + 1e-20)
     others = np.tensordot(1 - np.eye(len(squares)), squares, axes=1)
-    return _log_score(squares.sum(axis=0), len(squares)), _log_score(others, len(squares) - 1)
+    count = ess_share * len(squares)
+    return _log_score(squares.sum(axis=0), count), _log_score(others, count - ess_share)
 
 
-def _log_score(squares: Array, count: int) -> Array:
+def _log_score(squares: Array, count: float) -> Array:
     """Return the profile log likelihood of so many normal errors."""
     return -min(count, hp.MOST_EFFECTIVE_PLACEBOS) / 2 * np.log(squares + 1e-20)
 

@@ -5,17 +5,20 @@ for comparative case studies". `freq_psc._placebo.law` turns their errors into a
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from freq_psc._common.types import Array, BoolArray, IntArray, Label
+from freq_psc._common.types import Array, BoolArray, IntArray
 from freq_psc._methods.cross_fitted import kalman
 from freq_psc._methods.cross_fitted.controls import IndexedControls
 from freq_psc._methods.cross_fitted.model_average import ModelAverage
 from freq_psc._methods.cross_fitted.scaling import Scaling
+from freq_psc._noise.forecast import Innovations
 from freq_psc._panel.panel import Panel
 from freq_psc._placebo.donor_pool import DonorPool
 from freq_psc._placebo.fits import own_size
+from freq_psc._placebo.group_placebos import matched_to_group, with_room_for_groups
 from freq_psc._placebo.law import typical_change
 from freq_psc._placebo.limits import MOST_COSTLY_PLACEBOS
 from freq_psc._placebo.placebo_errors import PlaceboErrors
@@ -35,6 +38,8 @@ class PlaceboUnits:
         The controls that may not serve in each placebo's fits.
     series, sizes : ndarray, shapes (T, placebos) and (placebos,)
         The indexed series, and what each was divided by.
+    ess_share : float
+        The placebos' effective sample size over their number.
     """
 
     pool: DonorPool
@@ -42,26 +47,21 @@ class PlaceboUnits:
     barred: BoolArray
     series: Array
     sizes: Array
-
-    @property
-    def labels(self) -> tuple[Label, ...]:
-        return tuple(self.pool.label(group) for group in self.groups)
+    ess_share: float
 
 
 def choose_placebos(panel: Panel, scaling: Scaling, distinct: Array) -> PlaceboUnits:
     """Choose among the distinct controls, of shape (T, members)."""
     pool = DonorPool(panel, tuple(panel.donors[j] for j in scaling.representatives), distinct)
+    pool = with_room_for_groups(pool)
     groups, series = pool.placebos(MOST_COSTLY_PLACEBOS)
     indexed, sizes = scaling.index(series, panel.n_pre, pool.weights.sum())
-    return PlaceboUnits(pool, groups, pool.barred(groups), indexed, sizes)
+    return PlaceboUnits(pool, groups, pool.barred(groups), indexed, sizes, pool.ess_share(groups))
 
 
 @dataclass(frozen=True, eq=False)
 class PlaceboFits:
     """Each placebo's model-averaged normal estimate, on the scale of the indexed series.
-
-    The first `n_weights` entries are weights, and the rest describe the gap. To see the estimator
-    under a further prior on the weights, update `mean` and `covariance` and pass them to `errors`.
 
     Attributes
     ----------
@@ -84,20 +84,6 @@ class PlaceboFits:
         return self.average.mean
 
     @property
-    def covariance(self) -> Array:
-        """Shape (placebos, entries, entries)."""
-        return self.average.covariance
-
-    @property
-    def n_weights(self) -> int:
-        return self.controls.series.shape[1]
-
-    @property
-    def members(self) -> IntArray:
-        """The positions of each placebo's own units among the panel's donors."""
-        return self.scaling.representatives[self.units.groups]
-
-    @property
     def sizes(self) -> Array:
         """What each placebo was divided by."""
         return self.units.sizes
@@ -108,47 +94,40 @@ class PlaceboFits:
         return self.controls.response
 
     @property
-    def outcomes(self) -> Array:
-        """Shape (placebos, post periods)."""
-        return self.units.series[self.controls.n_pre :].T
-
-    @property
     def gaps(self) -> Array:
         """What the weights leave in the pre periods, shape (placebos, T0)."""
         before = self.units.series[: self.controls.n_pre].T
-        return before - self.mean[:, : self.n_weights] @ self.controls.before.T
+        return before - self.mean[:, : self.controls.series.shape[1]] @ self.controls.before.T
 
-    def to_weights(self, placebo: int) -> Array:
-        """Return the map from an estimate to weights in the data's units, (donors, entries)."""
-        sizes = self.scaling.sizes(self.units.pool.values[: self.controls.n_pre])
-        on_weights = self.scaling.mixing * self.sizes[placebo] / sizes
-        return np.pad(on_weights, ((0, 0), (0, self.mean.shape[1] - self.n_weights)))
+    @cached_property
+    def _noises(self) -> list[Innovations]:
+        """Each model's noise after the start, for an innovation variance of one."""
+        models = np.eye(self.average.variances.shape[1])
+        return [kalman.innovations(self.controls.horizons, row) for row in models]
 
-    def errors(self, mean: Array | None = None, covariance: Array | None = None) -> PlaceboErrors:
+    def att_sd(self, covariance: Array, variances: Array) -> Array:
+        """Return the model's standard deviation of `att`, from those fields of a `ModelAverage`."""
+        row, contrast = self.contrast @ self.response, self.contrast[:, None]
+        of_noise = [np.sum(noise.cov_factor(contrast) ** 2) for noise in self._noises]
+        return np.sqrt(np.maximum(covariance @ row @ row, 0) + variances @ np.array(of_noise))
+
+    def errors(self) -> PlaceboErrors:
         """Return the errors and their model standard deviations, at the treated unit's size."""
-        mean = self.mean if mean is None else mean
-        covariance = self.covariance if covariance is None else covariance
-        response, contrast, size = self.response, self.contrast, self.treated_size
-        paths = self.outcomes - mean @ response.T
-
-        # Each model's noise after the start, for an innovation variance of one.
-        noises = [
-            kalman.innovations(self.controls.horizons, row) for row in np.eye(len(kalman.WHITE))
-        ]
-        of_periods = [noise.variances for noise in noises]
-        of_att = [np.sum(noise.cov_factor(contrast[:, None]) ** 2) for noise in noises]
-
-        def sd(rows: Array, of_noise: Array) -> Array:
-            of_estimate = [np.vecdot(rows @ one, rows) for one in covariance]
-            return np.sqrt(np.maximum(of_estimate, 0) + self.average.variances @ of_noise)
-
-        return PlaceboErrors(
-            self.units.labels,
-            paths @ contrast * size,
-            sd(contrast @ response, np.array(of_att)) * size,
+        average, response, size = self.average, self.response, self.treated_size
+        units, pool = self.units, self.units.pool
+        before, after = np.vsplit(units.series, [self.controls.n_pre])
+        paths = after.T - average.mean @ response.T
+        of_estimate = [np.vecdot(response @ one, response) for one in average.covariance]
+        of_noise = average.variances @ np.array([noise.variances for noise in self._noises])
+        errors = PlaceboErrors(
+            tuple(map(pool.label, units.groups)),
+            paths @ self.contrast * size,
+            self.att_sd(average.covariance, average.variances) * size,
             paths * size,
-            sd(response, np.array(of_periods)) * size,
-            typical_change(self.units.series[: self.controls.n_pre]) * size,
-            own_size(self.units.pool.panel),
-            self.units.pool.ess_share(self.units.groups),
+            np.sqrt(np.maximum(of_estimate, 0) + of_noise) * size,
+            typical_change(before) * size,
+            own_size(pool.panel),
+            units.ess_share,
+            tuple(map(pool.members, units.groups)),
         )
+        return matched_to_group(errors, pool)
