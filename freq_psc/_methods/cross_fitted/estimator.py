@@ -1,8 +1,8 @@
 """The estimator for ``donors="all"``: every control serves in turn as a donor and as a proxy.
 
-`cross_fit` takes the steps of `docs/all-controls.md` in order. Each step's module gives its formulas
-and sources, and `hyperparameters.py` holds the constants. `CrossFitted.fit` screens the data first,
-adjusts for covariates, and puts the result in the data's units.
+`cross_fit` takes the steps of `docs/all-controls.md` in order. Each step's module gives its
+formulas and sources, and `hyperparameters.py` holds the constants. `CrossFitted.fit` screens the
+data first, adjusts for covariates, and puts the result in the data's units.
 """
 
 from collections.abc import Sequence
