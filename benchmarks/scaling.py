@@ -95,6 +95,15 @@ def all_controls(repeats: int) -> str:
     return "\n".join([*lines, verdict("Largest process MB", table["process MB"].max(), most=1000)])
 
 
+def many_controls(repeats: int) -> str:
+    table = by_size({"2,000": (15, 2000), "20,000": (15, 20_000)}, True, repeats)
+    worst = table.xs("20,000", level=1).max()
+    lines = ['donors="all" over 15 periods, by controls', table.round(3).to_string()]
+    for column in ("time growth", "memory growth"):
+        lines.append(verdict(f"Ten times the controls, largest {column}", worst[column], most=10))
+    return "\n".join([*lines, verdict("Largest process MB", worst["process MB"], most=1000)])
+
+
 def named_donors(repeats: int) -> str:
     table = by_size({"1,000": (1000, 60), "10,000": (10_000, 60)}, False, repeats)
     return f"20 donors and 40 proxies, by periods\n{table.round(3).to_string()}"
@@ -137,7 +146,12 @@ def by_units(repeats: int) -> str:
 
 
 def main() -> None:
-    parts = {"all": all_controls, "named": named_donors, "units": by_units}
+    parts = {
+        "all": all_controls,
+        "controls": many_controls,
+        "named": named_donors,
+        "units": by_units,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--repeats", type=int, default=3, help="timings behind each median")

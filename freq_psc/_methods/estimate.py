@@ -104,8 +104,25 @@ class Estimate:
 
     @property
     def given_panel(self) -> Panel:
-        """The user's panel. It has NaN in empty cells, where `panel` has their expectations."""
+        """The user's panel. `panel` has expectations in empty cells, and the donors that serve."""
         return as_given(self.panel)
+
+    @cached_property
+    def given_labels(self) -> dict[str, list[Label]]:
+        """`labels`, with a weight for each of the user's donors."""
+        donors = self.given_panel.donors
+        same = len(donors) == len(self.panel.donors)
+        return self.labels if same else self.labels | {"weights": list(donors)}
+
+    def widen(self, values: Array) -> Array:
+        """Take a last axis from theta's entries to those of `given_labels`, by adding zeros."""
+        given, serving = self.given_labels["weights"], set(self.labels["weights"])
+        if len(given) == len(self.labels["weights"]):
+            return values
+        rest = len(self.theta) - len(serving)
+        wide = np.zeros((*values.shape[:-1], len(given) + rest))
+        wide[..., np.array([unit in serving for unit in given] + [True] * rest)] = values
+        return wide
 
     @cached_property
     def blocks(self) -> dict[str, slice]:

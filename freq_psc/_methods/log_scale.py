@@ -28,7 +28,7 @@ from freq_psc._model import moments as mc
 from freq_psc._model.options import Options
 from freq_psc._noise.forecast import Forecast
 from freq_psc._panel.panel import Panel
-from freq_psc._panel.working import on_logs, without_holes
+from freq_psc._panel.working import on_logs, with_donors, without_holes
 from freq_psc._placebo.placebo_errors import PlaceboErrors
 
 
@@ -66,6 +66,7 @@ class LogScale(Estimate):
     def of(cls, method: type[Estimate], panel: Panel, options: Options) -> "LogScale":
         logs, centre = on_logs(panel)
         fitted = method.fit(logs, replace(options, intercept=True))
+        panel = with_donors(panel, fitted.panel.donors)
         if not fitted.form.linear:
             raise PanelError('scale="log" needs a linear or series bridge. Leave bridge= out.')
         n_pre, k, inner = panel.n_pre, fitted.form.n_bridge, fitted.forecast

@@ -79,7 +79,7 @@ class Panel:
     _proxy_cells: tuple[Cell, ...]
     M: Array
     U: Array
-    _with_holes: "Panel | None" = field(default=None, init=False)  # see `working.without_holes`
+    _given: "Panel | None" = field(default=None, init=False)  # see `working.as_given`
 
     @staticmethod
     @with_keywords(PanelOptions)

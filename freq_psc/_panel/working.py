@@ -1,10 +1,11 @@
-"""The series that estimators work on, where a panel has empty cells or is fitted on logs."""
+"""The series that estimators work on, where they differ from those that the user gave."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from freq_psc._common.types import Array
+from freq_psc._common.types import Array, Label
 from freq_psc._panel.holes import with_expectations
 from freq_psc._panel.panel import Panel, check_panel
 
@@ -32,14 +33,29 @@ def without_holes(panel: Panel) -> Panel:
         np.where(np.isnan(given), expected, given)
         for given, expected in ((panel.W, values[:, :count]), (panel.Z, proxies))
     )
-    whole = replace(panel, W=W, Z=Z)
-    object.__setattr__(whole, "_with_holes", panel)  # which panels derived from it do not inherit
-    return whole
+    return _standing_for(panel, replace(panel, W=W, Z=Z))
+
+
+def with_donors(panel: Panel, donors: Sequence[Label]) -> Panel:
+    """Keep some of the donors, in their order, and exclude the rest."""
+    if len(donors) == len(panel.donors):
+        return panel
+    wanted = set(donors)
+    kept = np.array([unit in wanted for unit in panel.donors])
+    others = tuple(unit for unit in panel.donors if unit not in wanted)
+    roles = replace(panel._roles, exclude=(*panel._roles.exclude, *others))
+    narrow = replace(panel, donors=tuple(donors), W=panel.W[:, kept], _roles=roles)
+    return _standing_for(panel, narrow)
+
+
+def _standing_for(panel: Panel, working: Panel) -> Panel:
+    object.__setattr__(working, "_given", as_given(panel))  # `replace` does not pass it on
+    return working
 
 
 def as_given(panel: Panel) -> Panel:
-    """Undo `without_holes`: results show the cells that exist, and no others."""
-    return panel._with_holes or panel
+    """Return the user's panel: results show every donor, and only the cells that exist."""
+    return panel._given or panel
 
 
 def on_logs(panel: Panel) -> tuple[Panel, float]:

@@ -19,6 +19,7 @@ from freq_psc._inference.diagnostics import Diagnostics
 from freq_psc._inference.sets import ConfidenceSet
 from freq_psc._methods.estimate import Details, Estimate
 from freq_psc._model import moments as mc
+from freq_psc._model.design import block_slices, parameter_names
 from freq_psc._model.options import ModelOptions
 from freq_psc._panel.panel import Panel
 
@@ -98,7 +99,7 @@ class GMMResult(Tabular):
 
     @property
     def j_test(self) -> JTest:
-        """Hansen's test of the spare moments. Where it is undefined, it says why."""
+        """Hansen's test of the overidentifying moments. Where it is undefined, it says why."""
         return self._estimate.j_test
 
     @property
@@ -136,12 +137,13 @@ class GMMResult(Tabular):
     @property
     def params(self) -> pd.Series:
         """Every parameter's estimate, named as in ``weights[Utah]``."""
-        return pd.Series(self._estimate.theta, self._estimate.names, name="estimate", copy=True)
+        names, theta = parameter_names(self._estimate.given_labels), self._estimate.theta
+        return pd.Series(self._estimate.widen(theta), names, name="estimate", copy=True)
 
     @property
     def vcov(self) -> pd.DataFrame:
         """The covariance of `params`."""
-        names, cov_factor = self._estimate.names, self._estimate.reported_factor
+        names, cov_factor = self.params.index, self._estimate.widen(self._estimate.reported_factor)
         return pd.DataFrame(cov_factor.T @ cov_factor, index=names, columns=names)
 
     @property
@@ -251,14 +253,16 @@ class GMMResult(Tabular):
             "Hansen's J": str(self.j_test),
             "Intervals": f"{level:.0%}; att is the mean effect over the post periods",
         }
-        table = parameter_table(self._estimate, level).rename(columns={"mean": "estimate"})
+        params, errors = self.params, np.r_[self.att_se, self._estimate.widen(self._errors)]
+        table = _intervals(np.r_[self.att, params], errors, params.index.insert(0, "att"), level)
+        table = table.rename(columns={"mean": "estimate"})
         short = short_post_note(self._estimate)
         title = f"Proximal GMM: {self.panel.outcome} of {self.panel.treated}"
         notes = (*self.notes, *([short] if short else []), *self.diagnostics().warnings)
         return Summary(title, facts, table, notes)
 
     def diagnostics(self) -> Diagnostics:
-        """Check proxy strength, the spare moments, the residuals, the trend and the fit.
+        """Check proxy strength, overidentification, the residuals, the trend and the fit.
 
         Returns
         -------
@@ -349,7 +353,7 @@ class GMMResult(Tabular):
                 ax, self.effect_path(level), title, panel.outcome, (self.gap(view.window), view)
             ),
             "weights": lambda ax: plots.weights_plot(
-                ax, self._weights_table(level), self._estimate.panel.W, level
+                ax, self._weights_table(level), panel.W, level
             ),
         }
         return plots.draw_views(views, kind, ax)
@@ -365,10 +369,9 @@ class GMMResult(Tabular):
         return np.linalg.norm(self._estimate.reported_factor, axis=0)
 
     def _block(self, block: str, values: Array) -> pd.Series:
-        index = pd.Index(
-            self._estimate.labels[block], name="donor" if block == "weights" else "term"
-        )
-        return pd.Series(values[self._estimate.blocks[block]], index, name=block, copy=True)
+        labels, values = self._estimate.given_labels, self._estimate.widen(values)
+        index = pd.Index(labels[block], name="donor" if block == "weights" else "term")
+        return pd.Series(values[block_slices(labels)[block]], index, name=block, copy=True)
 
     def _by_period(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, self.panel.time, name=name, copy=True)
@@ -390,12 +393,12 @@ def estimate_of(result: GMMResult) -> Estimate:
 
 def describe_estimate(estimate: Estimate) -> dict[str, str]:
     """Return what a summary says of the data and the model."""
-    own = {
+    details = {
         name.replace("_", " ").capitalize(): number(value)
         for name, value in estimate.details(estimate.theta).items()
         if isinstance(value, float)  # the others are parameters, which have rows in the table
     }
-    return estimate.panel._facts() | estimate.model_facts | own
+    return estimate.given_panel._facts() | estimate.model_facts | details
 
 
 def parameter_table(estimate: Estimate, level: float) -> pd.DataFrame:

@@ -28,6 +28,7 @@ from freq_psc._methods.cross_fitted import (
     splits,
 )
 from freq_psc._methods.cross_fitted import hyperparameters as hp
+from freq_psc._methods.cross_fitted.closest import closest_controls
 from freq_psc._methods.cross_fitted.controls import IndexedControls
 from freq_psc._methods.cross_fitted.covariate_check import covariate_moved
 from freq_psc._methods.cross_fitted.indexed_fit import IndexedFit
@@ -139,6 +140,7 @@ class CrossFitted(Estimate):
     @classmethod
     def fit(cls, panel: Panel, options: Options) -> Self:
         requirements.check_periods(panel)
+        panel, left_out = closest_controls(panel)
         effect = data_units.EffectDesign.of(panel, options)
         screened = screening.screen(panel)
         outcomes = np.column_stack([screened.y, screened.W])
@@ -157,7 +159,7 @@ class CrossFitted(Estimate):
         return cls(
             panel=panel,
             options=options,
-            notes=requirements.unused_controls(panel, screened, fit.placebos.scaling),
+            notes=(*left_out, *requirements.unused_controls(panel, screened)),
             screened=screened,
             placebo_fits=fit.placebos,
             **data_units.estimate_fields(panel, screened.y, restored, effect),

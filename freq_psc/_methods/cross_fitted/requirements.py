@@ -1,7 +1,5 @@
 """What the estimator needs of a panel, and its notes on controls that it cannot use."""
 
-import numpy as np
-
 from freq_psc._common.errors import PanelError, listing
 from freq_psc._methods.cross_fitted import hyperparameters as hp
 from freq_psc._methods.cross_fitted.scaling import Scaling, varies
@@ -40,14 +38,8 @@ def check_controls(panel: Panel, scaling: Scaling) -> None:
         )
 
 
-def unused_controls(panel: Panel, screened: Screened, scaling: Scaling) -> tuple[str, ...]:
-    """Return notes on the controls that get no weight."""
+def unused_controls(panel: Panel, screened: Screened) -> tuple[str, ...]:
+    """Return a note on the controls that cannot get a weight."""
     constant = ~varies(screened.W[: panel.n_pre]) & screened.usable
-    notes = []
-    if names := [unit for unit, flat in zip(panel.donors, constant, strict=True) if flat]:
-        notes.append(f"No weight goes to {listing(names)}: constant before the start.")
-    if far := np.count_nonzero(~scaling.mixing.any(axis=1) & ~constant & screened.usable):
-        notes.append(
-            f"The closest {hp.MOST_CONTROLS} controls serve. The other {far} get no weight."
-        )
-    return tuple(notes)
+    names = [unit for unit, flat in zip(panel.donors, constant, strict=True) if flat]
+    return (f"No weight goes to {listing(names)}: constant before the start.",) if names else ()
