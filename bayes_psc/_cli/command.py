@@ -21,7 +21,7 @@ class Output:
 
 @dataclass(frozen=True)
 class Command:
-    """One subcommand of `psc`. `COMMANDS` in run.py lists them.
+    """One subcommand of `psc`. `COMMANDS` in dispatch.py lists them.
 
     Attributes
     ----------

@@ -36,8 +36,12 @@ def split(raw: bytes, stream: BinaryIO, sep: str | None) -> tuple[TextGrid, str]
     sep = {"tab": "\t", r"\t": "\t", "space": " ", r"\s+": " "}.get(sep or "", sep)
     if sep is not None and len(sep) != 1:
         raise PanelError(f"sep must be one character, not {sep!r}.")
-    sep = sep or _separator(_sample(raw, start))
-    return _grid(raw, start, stream, sep), sep
+    usual = csv.field_size_limit(max(len(raw), csv.field_size_limit()))  # one cell may be long
+    try:
+        sep = sep or _separator(_sample(raw, start))
+        return _grid(raw, start, stream, sep), sep
+    finally:
+        csv.field_size_limit(usual)
 
 
 def _sample(raw: bytes, start: int) -> str:

@@ -13,12 +13,11 @@ from freq_psc._files.columns import Typist
 from freq_psc._files.delimited import split
 from freq_psc._files.grid import Grid
 from freq_psc._files.layout import find_table
-from freq_psc._files.packed import MAX_BYTES, opened, reading, unpack
+from freq_psc._files.packed import MAX_BYTES, opened, unpack
 from freq_psc._files.sheets import read_sheet
-from freq_psc._files.stored import Stored, read_stored, tidy_frame
+from freq_psc._files.stored import Stored, read_stored
 from freq_psc._files.text import as_utf8
 from freq_psc._roles.labels import as_labels
-from freq_psc._tables.origin import record_origin
 from freq_psc._time.spellings import Spelling
 
 __all__ = ["MAX_BYTES", "read_table"]
@@ -48,7 +47,8 @@ def read_table(
     ----------
     path : path, or "-" for standard input
     sheet : str, optional
-        Needed where a workbook, an archive or an R file holds several tables.
+        Needed where a workbook, an archive or an R file holds several tables. Among several
+        archived workbooks, give both, as in "sales.xlsx/2024".
     encoding, sep : str, optional
     header : int or "none", optional
         The header's row number, counted from 1. With "none", the columns are called
@@ -91,13 +91,12 @@ def read_table(
         content = stream.read()
         called = "Standard input" if path == "-" else str(path)
         raw, name, sheet, notes = unpack(content, called, sheet)
-        frame = read_stored(Stored(raw, name, sheet, encoding, notes))
+        frame = read_stored(Stored(raw, name, sheet, encoding, notes), spelling, marks)
         if frame is not None:
-            return record_origin(tidy_frame(frame, spelling, marks), notes, spelling)
+            return frame
         grid: Grid
         if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            with reading(name, "a workbook"):
-                grid, sep = read_sheet(raw, sheet), None
+            grid, sep = read_sheet(raw, name, sheet), None
         else:
             raw = as_utf8(raw, encoding)
             grid, sep = split(raw, stream if raw is content else io.BytesIO(raw), sep)

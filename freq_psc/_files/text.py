@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Sequence
 
 from freq_psc._common.errors import DataWarning, PanelError, warn
 
@@ -48,7 +49,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
         if encoding is not None:
             raise PanelError(f"The file is not {encoding} text: {error}. Set encoding.") from None
         _refuse_mixed(raw, error)
-        text = raw.decode("latin-1") if _is_binary(raw) else _legacy(raw)
+        text = raw.decode("latin-1" if _is_binary(raw) else _code_page(raw))
     text = text.rstrip("\x00\x1a")
     if "\x00" in text and not _is_binary(text[:_HEAD].encode(errors="replace")):
         text = text.replace("\x00", "")  # the padding of a fixed-width export
@@ -58,6 +59,20 @@ def decode(raw: bytes, encoding: str | None) -> str:
             "form."
         )
     return text.lstrip("\ufeff")
+
+
+def decode_labels(labels: Sequence[bytes], encoding: str | None) -> list[str]:
+    """Decode a data file's labels as `decode` would. What is no text, as an ID, becomes hex."""
+    joined = b"\n".join(label.rstrip(b"\x00") for label in labels)
+    if encoding is None and re.search(rb"[\x00-\x08\x0e-\x1f]", joined):
+        return [label.hex() for label in labels]
+    try:
+        page = encoding or ("utf-8" if _is_utf8(joined) else _code_page(joined))
+        return [label.decode(page).rstrip("\x00") for label in labels]
+    except LookupError:
+        raise PanelError(f'encoding={encoding!r} is not known. Try "utf-8" or "cp1252".') from None
+    except UnicodeError as error:
+        raise PanelError(f"The labels are not {encoding} text: {error}. Set encoding.") from None
 
 
 def _is_binary(raw: bytes) -> bool:
@@ -77,7 +92,8 @@ def _refuse_mixed(raw: bytes, error: UnicodeDecodeError) -> None:
         )
 
 
-def _legacy(raw: bytes) -> str:
+def _code_page(raw: bytes) -> str:
+    """Guess a legacy encoding, with a warning that shows a sample."""
     from charset_normalizer import from_bytes
 
     words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][^,;\t\r\n]*", raw[: 2**22])))
@@ -86,7 +102,7 @@ def _legacy(raw: bytes) -> str:
     best = None if western else from_bytes(words * 4).best()
     encoding = best.encoding if best else "cp1252"
     try:
-        text = raw.decode(encoding)
+        raw.decode(encoding)
     except UnicodeError:
         raise PanelError(
             "The file is not UTF-8, and its code page is unclear. Set encoding."
@@ -97,4 +113,4 @@ def _legacy(raw: bytes) -> str:
         "looks wrong, set encoding.",
         DataWarning,
     )
-    return text
+    return encoding

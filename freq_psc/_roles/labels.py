@@ -28,7 +28,8 @@ def plain(label: Label) -> Label:
 
 def find_labels(wanted: Iterable[Label], known: Sequence[Label], role: str) -> tuple[Label, ...]:
     """Return the data's own label for each wanted one. "7" finds 7 or 7.0, and 7 finds "7"."""
-    lookup = {str(label): label for label in known} | {label: label for label in known}
+    lookup = {label.decode(errors="replace"): label for label in known if isinstance(label, bytes)}
+    lookup |= {str(label): label for label in known} | {label: label for label in known}
     found = []
     for name in wanted:
         if isinstance(name, list | set | dict | np.ndarray):

@@ -1,11 +1,14 @@
 """What `read_table` learned about a file, kept in the table's `attrs` for `Panel` to use."""
 
+import json
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from freq_psc._common.types import Label
 from freq_psc._time.spellings import Spelling
 
 _KEY = "freq_psc"
@@ -20,11 +23,18 @@ class Origin:
     lines : str
         The pairs "row line" at which the count of lines jumps. pandas copies `attrs` at every
         step, and text is free to copy.
+    codes : dict
+        By column, the number behind each of Stata's or SPSS's value labels.
     """
 
     notes: tuple[str, ...] = ()
     spelling: Spelling = field(default_factory=Spelling)
     lines: str = ""
+    codes: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+
+    def codes_of(self, column: Label) -> Mapping[str, float]:
+        """Return the number behind each of a column's value labels, if it has any."""
+        return self.codes.get(str(column), {})
 
     def place(self, frame: pd.DataFrame, position: int) -> str:
         """Name a row of the frame, or of a selection from it, as its reader would find it."""
@@ -41,6 +51,7 @@ def record_origin(
     notes: list[str],
     spelling: Spelling,
     lines: NDArray[np.integer] | None = None,
+    codes: Mapping[Label, Mapping[str, float]] | None = None,
 ) -> pd.DataFrame:
     """Attach the facts as plain values, which Parquet and Arrow can store."""
     runs = ""
@@ -48,7 +59,7 @@ def record_origin(
         rows = np.flatnonzero(np.diff(lines, prepend=-1) != 1)
         runs = " ".join(map(str, np.column_stack([rows, lines[rows]]).ravel()))
     facts = {"notes": notes, "spelling": asdict(spelling), "lines": runs, "rows": _sample(frame)}
-    frame.attrs[_KEY] = facts
+    frame.attrs[_KEY] = facts | ({"codes": json.dumps(codes)} if codes else {})
     return frame
 
 
@@ -59,7 +70,8 @@ def origin_of(frame: pd.DataFrame) -> Origin:
         return Origin()
     intact = frame.index.equals(pd.RangeIndex(len(frame))) and facts["rows"] == _sample(frame)
     lines = facts["lines"] if intact else ""
-    return Origin(tuple(facts["notes"]), Spelling(**facts["spelling"]), lines)
+    codes = json.loads(facts.get("codes", "{}"))
+    return Origin(tuple(facts["notes"]), Spelling(**facts["spelling"]), lines, codes)
 
 
 def _sample(frame: pd.DataFrame) -> str:

@@ -12,6 +12,7 @@ from freq_psc._roles.arguments import Table
 from freq_psc._roles.labels import as_labels, find_headers, find_labels, header_key, plain
 from freq_psc._roles.marks import names_a_summary, names_no_period
 from freq_psc._tables.origin import Origin, origin_of
+from freq_psc._tables.value_labels import as_codes, as_value_labels
 from freq_psc._time.codes import part_named
 from freq_psc._time.forms import month_number
 from freq_psc._time.timeline import period_text
@@ -44,6 +45,15 @@ class Rows:
         if isinstance(column, pd.DataFrame):
             raise PanelError(f"The column {name!r} appears more than once. Keep one.")
         return column
+
+    def with_codes(self, names: Sequence[Label]) -> "Rows":
+        """Give these columns their codes, where they hold value labels."""
+        labelled = [name for name in dict.fromkeys(names) if self.origin.codes_of(name)]
+        frame, notes = self.frame.copy(deep=False), list(self.notes)
+        for name in labelled:
+            frame[name], more = as_codes(self.column(name), self.origin.codes_of(name))
+            notes += more
+        return replace(self, frame=frame, notes=tuple(notes))
 
     def keep(self, mask: BoolArray, *notes: str) -> "Rows":
         return replace(self, frame=self.frame[mask], notes=(*self.notes, *notes))
@@ -84,8 +94,10 @@ def select(rows: Rows, where: Mapping[Label, object] | None) -> Rows:
         codes, distinct = pd.factorize(rows.column(name))
         dated = distinct.dtype.kind == "M" and all(isinstance(w, str) for w in as_labels(wanted))
         known = [period_text(label) if dated else plain(label) for label in distinct]
+        labels = as_value_labels(wanted, rows.origin.codes_of(name), known)
+        typed = [labels.get(one, one) for one in as_labels(wanted)] if labels else as_labels(wanted)
         try:
-            found = find_headers(as_labels(wanted), known, "value")
+            found = find_headers(typed, known, "value")
         except PanelError as error:
             found = _listed(wanted, known)
             if not found:

@@ -25,7 +25,14 @@ from freq_psc._tables.rows import (
 )
 from freq_psc._tables.tabulate import Records, tabulate
 from freq_psc._tables.time_axis import TimeAxis, coarsened, read_clock
-from freq_psc._tables.treatment import Switches, find_switches, indicator, with_treatment
+from freq_psc._tables.treatment import (
+    Switches,
+    find_switches,
+    indicator,
+    with_states,
+    with_treatment,
+)
+from freq_psc._tables.value_labels import with_unit_labels
 from freq_psc._time.timeline import locate
 
 __all__ = ["MAX_CELLS", "Source", "narrowed", "read_long", "read_treated"]
@@ -82,16 +89,19 @@ class _Long:
         self.unit, self.outcome, *self.time = keys = rows.find([unit, outcome, *times])
         if len(set(keys)) < max(len(keys), 3):
             raise PanelError(f"unit, time and outcome must be three columns, not {listing(keys)}.")
-        rows = select(rows, roles.where)
+        rows = select(rows, roles.where).with_codes([self.outcome])
         places = {f"time {name!r}": rows.column(name) for name in self.time}
         places["unit"] = rows.column(self.unit)
         self.rows: Rows = drop_summaries(rows, places, rows.column(self.outcome).to_frame())
         self.codes, found = pd.factorize(self.rows.column(self.unit))
         refuse_blank(self.rows, self.codes < 0, f"unit in column {self.unit!r}")
         self.units = [plain(label) for label in found]
+        roles, notes = with_unit_labels(roles, rows.origin.codes_of(self.unit), self.units)
+        self.rows = replace(self.rows, notes=(*self.rows.notes, *notes))
         self.roles = with_exclusions(roles, self.units)
         if roles.treatment is not None:
             self.roles = replace(self.roles, treatment=rows.find([roles.treatment])[0])
+            self.rows = with_states(self.rows, self.roles.treatment)
 
     def switches(self) -> Switches:
         """Read the treatment column, up to `end`."""
@@ -107,9 +117,9 @@ class _Long:
         return find_switches(roles.treatment, state, unit, row, self.units, clock.time)
 
     def read(self, roles: Roles, notes: list[str], keep: Collection[Label]) -> tuple[Source, Roles]:
-        rows = self.rows
-        columns = [name for name in rows.frame.columns if name not in (self.unit, self.outcome)]
+        columns = [name for name in self.rows.frame if name not in (self.unit, self.outcome)]
         roles = resolve_roles(roles, self.units, columns)
+        rows = self.rows.with_codes(roles.columns)
         used = self._marked(set(roles.units(self.units)))
         clock = self._clock(used[self.codes])
         cells = {name: rows.column(name) for name in (self.outcome, *roles.columns)}

@@ -35,7 +35,23 @@ class TimeAxis:
 def read_clock(
     rows: Rows, keys: pd.DataFrame, place: str, used: BoolArray, roles: Roles
 ) -> TimeAxis:
-    """Read the time of the `used` rows from its one or several columns."""
+    """Read the time of the `used` rows from its one or several columns.
+
+    Where their value labels are no periods, the codes serve.
+    """
+    try:
+        return _read_keys(rows, keys, place, used, roles)
+    except PanelError:
+        coded = Rows(keys, rows.origin, ()).with_codes(keys.columns)
+        if not coded.notes:
+            raise
+    axis = _read_keys(rows, coded.frame, place, used, roles)
+    return replace(axis, notes=(*coded.notes, *axis.notes))
+
+
+def _read_keys(
+    rows: Rows, keys: pd.DataFrame, place: str, used: BoolArray, roles: Roles
+) -> TimeAxis:
     refuse_blank(rows, keys.isna().any(axis=1).to_numpy() & used, f"time in {place}")
     codes = np.zeros(len(keys), dtype=np.int64)
     for j in range(keys.shape[1]):

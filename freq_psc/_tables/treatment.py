@@ -10,6 +10,7 @@ from freq_psc._common.errors import PanelError, listing
 from freq_psc._common.types import Array, IntArray, Label
 from freq_psc._roles.labels import as_labels, find_labels, plain
 from freq_psc._roles.roles import Roles, treated_labels
+from freq_psc._tables.rows import Rows
 from freq_psc._time.timeline import period_text
 
 _ON = ("1", "1.0", "true", "t", "yes", "y", "on", "treated", "post", "wahr", "vrai", "ja")
@@ -35,6 +36,14 @@ class Switches:
                     f"{period_text(self.off[unit])}. Treatment must stay on once it starts. Stop "
                     "before then with end=, or leave that unit out with exclude=."
                 )
+
+
+def with_states(rows: Rows, name: Label) -> Rows:
+    """Give the treatment column its codes, unless its value labels say on and off themselves."""
+    labels = rows.column(name).dropna().unique() if rows.origin.codes_of(name) else ()
+    if all(str(label).strip().lower() in _STATES for label in labels):
+        return rows
+    return rows.with_codes([name])
 
 
 def indicator(column: pd.Series) -> Array:

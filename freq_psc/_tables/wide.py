@@ -27,7 +27,8 @@ from freq_psc._tables.rows import (
 )
 from freq_psc._tables.tabulate import Records, tabulate
 from freq_psc._tables.time_axis import TimeAxis, clock_of, coarsened, is_dated, read_clock
-from freq_psc._tables.treatment import find_switches, indicator, with_treatment
+from freq_psc._tables.treatment import find_switches, indicator, with_states, with_treatment
+from freq_psc._tables.value_labels import with_unit_labels
 from freq_psc._time.headers import period_columns
 from freq_psc._time.timeline import locate
 from freq_psc._time.times import read_times
@@ -66,8 +67,10 @@ def read_wide(
         return _down(one, time, roles) if unit is None else _across(one, unit, name, roles)
 
     block = block_of(table, outcome, roles)
+    codes = block.rows.origin.codes_of(block.rows.find([unit])[0]) if block.across else {}
+    roles, notes = with_unit_labels(roles, codes, block.units)
     roles = with_exclusions(roles, block.units, headers=True)
-    notes = list(block.rows.notes)
+    notes = [*block.rows.notes, *notes]
     if roles.treatment is not None:
         roles, note = _with_start(block, roles)
         notes.append(note)
@@ -132,6 +135,8 @@ def _down(table: Table, time: Label, roles: Roles) -> _Block:
     marks = [] if roles.treatment is None else [roles.treatment]
     others = [*names, *rows.find([*(roles.where or ()), *marks])]
     series = ~rows.frame.columns.isin(others)
+    rows = rows.with_codes(rows.frame.columns[series])
+    rows = with_states(rows, others[-1]) if marks else rows
 
     def keys() -> pd.DataFrame:
         if not names:
@@ -160,6 +165,7 @@ def _across(table: Table, unit: Label, outcome: Label, roles: Roles) -> _Block:
     rest = np.flatnonzero(~rows.frame.columns.isin([unit, *rows.find(list(roles.where or ()))]))
     periods, stem, notes = period_columns(rows.frame.iloc[:, rest], outcome)
     columns = rest[list(periods)]
+    rows = rows.with_codes(rows.frame.columns[columns])
     rows = drop_summaries(rows, {"unit": rows.column(unit)}, rows.frame.iloc[:, columns])
     refuse_blank(rows, rows.column(unit).isna().to_numpy(), f"unit in column {unit!r}")
     labels = pd.Index(list(periods.values()), dtype=object)
