@@ -17,7 +17,7 @@ import bayes_psc
 import freq_psc
 from bayes_psc import Dirichlet, Horseshoe, Normal, Posterior, Priors, SumToOne
 
-EXACT = {"sampler": "exact", "draws": 50, "chains": 1, "seed": 1, "progressbar": False}
+EXACT = {"sampler": "exact", "draws": 2000, "chains": 1, "seed": 1, "progressbar": False}
 NUTS = {"sampler": "nuts", "draws": 400, "tune": 400, "chains": 2}
 Rows = Iterator[dict[str, Any]]
 WeightPriors = Callable[[list], dict[str, Any]]
