@@ -10,7 +10,7 @@ from bayes_psc._results.quantities import Quantities
 from bayes_psc._returns.ratio import returns_table
 from bayes_psc._returns.returns_result import Returns
 from freq_psc import Panel, PanelError
-from freq_psc._common.errors import check_count, check_level, listing
+from freq_psc._common.errors import check_count, check_level
 from freq_psc._common.parallel import attempt
 from freq_psc._common.types import Array
 from freq_psc._display.rounding import counted, significant
@@ -45,7 +45,7 @@ def measure_returns(
                 "Give how many of the last ones came after the campaign."
             )
 
-    scale, notes = _to_totals(panel, budget)
+    scale, notes = IncrementalSpend.to_totals(panel, stop, budget is not None)
     paths = scale * post._period_effects[..., :stop].reshape(-1, stop)
     outcome = paths.sum(axis=1)
     if stop == panel.n_post:
@@ -66,18 +66,23 @@ def measure_returns(
         total, spent, campaign = budget, np.full(len(outcome), budget), stop - (cooldown or 0)
         path = np.where(np.arange(stop) < campaign, budget / campaign, 0.0)
         basis = "given as a total"
-        notes += _uncounted(panel, stop)
 
     effect = post.effects(level, end=end).loc["cumulative", ["mean", "sd", "lower", "upper"]]
     table = returns_table(scale * effect.astype(float), total, outcome, spent, level)
     defined = not np.isnan(table.at["iroas", "mean"])
     draws = {"incremental_spend": spent, "incremental_outcome": outcome}
     draws["iroas"] = outcome / spent if defined else np.full(len(spent), np.nan)
+    passing = float(np.mean(draws["iroas"] > break_even)) if defined else np.nan
+    exact = post._marginals("totals") if stop == panel.n_post and not np.ptp(spent) else None
+    if defined and exact:  # the interval is exact then, and the two must agree
+        side = exact[1].above if total > 0 else exact[1].below
+        passing = float(side(break_even * total / scale)[0])
     return Returns(
         table=table,
         draws=pd.DataFrame(draws),
         level=level,
         break_even=float(break_even),
+        prob_break_even=passing,
         n_campaign=campaign,
         cooldown=stop - campaign,
         notes=tuple(notes),
@@ -105,31 +110,6 @@ def _budget(panel: Panel, spend: float | None) -> float | None:
             "budget, or give the total here."
         )
     return panel.spend if isinstance(panel.spend, float) else None
-
-
-def _to_totals(panel: Panel, budget: float | None) -> tuple[float, list[str]]:
-    """Return what turns the group's series into its markets' sum, which a mean is not."""
-    weights = np.array(list(panel.group.values()))
-    if np.allclose(weights, weights[0], rtol=1e-12, atol=0) and weights[0] > 0:
-        notes = ["These are totals over the treated markets, where the fit has their mean."]
-        return 1 / float(weights[0]), notes * bool(weights[0] != 1)
-    if budget is not None:
-        raise PanelError(
-            f"{listing(panel.group)} have unequal weights, so their outcome is no total to set "
-            'against a budget. Use combine="sum", or give spend= as a column.'
-        )
-    return 1.0, ["Each market's spend has the weight that combine= gives its outcome."]
-
-
-def _uncounted(panel: Panel, stop: int) -> list[str]:
-    """Say where a budget may cover periods whose outcome is not in the sum."""
-    holes = (np.diff(panel.steps[panel.n_pre :]) > 1).any()
-    if holes or panel._roles.washout or stop < panel.n_post:
-        return [
-            "The whole budget is set against the periods that count. If some of it went to "
-            "others, give only the part that these had."
-        ]
-    return []
 
 
 def _campaign(path: Array, exact: bool) -> int:

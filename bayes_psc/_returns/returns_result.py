@@ -33,6 +33,8 @@ class Returns(Tabular):
         with the chains stacked.
     level, break_even : float
         As they were given.
+    prob_break_even : float
+        P(iROAS > `break_even`). NaN where the ratio is undefined.
     n_campaign, cooldown : int
         How many periods the campaign ran, and how many after it count too.
     notes : tuple of str
@@ -42,6 +44,7 @@ class Returns(Tabular):
     draws: pd.DataFrame
     level: float
     break_even: float
+    prob_break_even: float
     n_campaign: int
     cooldown: int
     notes: tuple[str, ...]
@@ -55,12 +58,6 @@ class Returns(Tabular):
     def iroas(self) -> float:
         """The incremental outcome for each unit of incremental spend. NaN where undefined."""
         return float(self.table.at["iroas", "mean"])
-
-    @property
-    def prob_break_even(self) -> float:
-        """P(iROAS > `break_even`). NaN where the ratio is undefined."""
-        passed = float((self.draws["iroas"] > self.break_even).mean())
-        return np.nan if np.isnan(self.iroas) else passed
 
     @property
     def finding(self) -> str:

@@ -15,15 +15,18 @@ from freq_psc._time.timeline import period_text
 def spend_of(source: Source, window: Window, roles: Roles, units: Sequence[Label]) -> Array:
     """Return the units' spend over the window, shape (periods, units).
 
-    It is NaN only where the unit has no outcome either. With ``missing="zero"``, no record
-    means no spend.
+    It is NaN only where the unit has no outcome either, or for a control under
+    ``missing="keep"``. With ``missing="zero"``, no record means no spend.
     """
     spend = gather(source, window, [(unit, roles.spend) for unit in units], None)
     return np.nan_to_num(spend) if roles.missing == "zero" else spend
 
 
 def check_spend(source: Source, window: Window, roles: Roles, units: Sequence[Label]) -> None:
-    """Refuse a cell of spend that is text, negative, or missing beside an outcome."""
+    """Refuse a cell of spend that is text, negative, or missing beside an outcome.
+
+    ``missing="keep"`` lets a control's be missing. The treated units' is what a return divides by.
+    """
     if roles.spend not in source.values:
         return
     cells = [(unit, roles.spend) for unit in units]
@@ -31,6 +34,9 @@ def check_spend(source: Source, window: Window, roles: Roles, units: Sequence[La
     refuse_unreadable(source, window, cells, np.ones_like(observed))
     spend, time = spend_of(source, window, roles, units), source.time[window.rows]
     remedy = 'Enter 0 where nothing was spent, or pass missing="zero" if no record means none.'
+    if roles.missing == "keep":
+        group = roles.group(source.units)
+        observed &= np.array([unit in group for unit in units])
     refuse_missing(np.isnan(spend) & observed, time, cells, remedy)
     for t, j in np.argwhere(spend < 0)[:1]:
         raise PanelError(

@@ -9,14 +9,17 @@ from scipy.stats import rankdata
 
 from freq_psc._common.linalg import rms
 from freq_psc._common.types import Array, IntArray
+from freq_psc._panel.holes import with_expectations
 from freq_psc._panel.panel import Panel
 from freq_psc._panel.spend import spend_of
 from freq_psc._panel.window import gather
+from freq_psc._panel.working import without_holes
 from freq_psc._placebo.donor_pool import DonorPool
 from freq_psc._placebo.law import ScaleMixture, predictive_law
 from freq_psc._placebo.limits import FEWEST_CONTROLS
 from freq_psc._placebo.placebo_errors import PlaceboErrors
 from freq_psc._spend.spend_baseline import ROUNDING, Form, SpendBaseline, is_flat
+from freq_psc._spend.totals import totals_factor, uncounted_periods
 
 _FEWEST_PAIRS = 5  # Fisher's z has the variance 1 / (pairs - 3), so fewer say next to nothing
 _QUANTILE_GRID = np.sinh(np.linspace(-1, 1, 801) * np.arcsinh(2000))  # in the law's least factor
@@ -77,21 +80,28 @@ class IncrementalSpend:
         return self.total + np.interp(ndtr(scores), below, errors)
 
     @staticmethod
+    def to_totals(panel: Panel, stop: int, budget: bool) -> tuple[float, list[str]]:
+        """Return the factor from the panel's series to totals, and notes on what they cover."""
+        factor, notes = totals_factor(panel, budget)
+        return factor, notes + (uncounted_periods(panel, stop) if budget else [])
+
+    @staticmethod
     def of(panel: Panel, stop: int, outcome_errors: PlaceboErrors | None) -> "IncrementalSpend":
         """Estimate it over the first `stop` post periods of a panel whose `spend` is a column.
 
         `outcome_errors` are those of the outcome's fit. Where they can, its placebos serve here.
         """
         n_pre, group = panel.n_pre, panel.group
-        pool, weights = DonorPool.of(panel), np.array(list(group.values()))
+        pool, weights = DonorPool.of(without_holes(panel)), np.array(list(group.values()))
         units, members = [*group, *pool.units], len(group)
         source, window = panel._source, panel._window
         spend = spend_of(source, window, panel._roles, units)[: n_pre + stop]
+        spend = _with_expected_spend(spend, panel.steps[: n_pre + stop], n_pre, members)
         outcomes = gather(source, window, [(unit, panel.outcome) for unit in units], None)[:n_pre]
         sizes = np.nanmean(np.abs(outcomes), axis=0)
 
         observed = spend[:, :members] @ weights
-        whole = np.isfinite(spend[:, members:]).all(axis=0)  # controls with holes play no part
+        whole = np.isfinite(spend[:, members:]).all(axis=0)  # with some on each side of the start
         controls, control_sizes = spend[:, members:][:, whole], sizes[members:][whole]
         treated_size = float(sizes[:members] @ np.abs(weights))
         rule = SpendBaseline.choose(observed, controls, n_pre, treated_size, control_sizes)
@@ -101,6 +111,19 @@ class IncrementalSpend:
             return exact
         pool = DonorPool(panel, tuple(compress(pool.units, whole)), controls)
         return _with_error(exact, rule, pool, outcome_errors)
+
+
+def _with_expected_spend(spend: Array, steps: IntArray, n_pre: int, members: int) -> Array:
+    """Put expectations in the empty cells of spend, shape (T, treated members + controls).
+
+    Each side of the start is taken alone, since spend may jump there. The treated markets' post
+    periods, which are whole, do not inform the controls'.
+    """
+    spend = spend.copy()
+    for block, when in ((spend[:n_pre], steps[:n_pre]), (spend[n_pre:, members:], steps[n_pre:])):
+        known = ~np.isnan(block).all(axis=0)
+        block[:, known] = np.maximum(with_expectations(block[:, known], when, len(when)), 0)
+    return spend
 
 
 def normal_scores(values: Array) -> Array:
@@ -174,7 +197,7 @@ def _placebo_groups(
 
 def _placebo(rule: SpendBaseline, pool: DonorPool, group: IntArray) -> tuple[float, float]:
     """Return a placebo's mean error after the start and its noise before it, over its size."""
-    weights = pool.weights if len(group) == len(pool.weights) else np.ones(1)
+    weights = pool.weights if len(group) == len(pool.weights) else np.ones(len(group))
     series, size = pool.values[:, group] @ weights, float(rule.sizes[group] @ np.abs(weights))
     gap = (series - rule.predict(series, size, group)) / size
     return float(gap[rule.n_pre :].mean()), float(rms(gap[: rule.n_pre]))

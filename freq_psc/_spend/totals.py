@@ -1,0 +1,57 @@
+"""What it takes to read a panel's treated series as the totals that a return divides."""
+
+import numpy as np
+
+from freq_psc._common.errors import DataWarning, PanelError, listing, warn
+from freq_psc._panel.panel import Panel
+from freq_psc._panel.window import select_window
+from freq_psc._time.timeline import period_text
+
+
+def totals_factor(panel: Panel, budget: bool) -> tuple[float, list[str]]:
+    """Return what turns the group's series into its markets' sum, and notes on it.
+
+    A column of spend is combined as the outcome is, so any combination leaves the ratio its
+    meaning. A `budget` is a plain total, and needs the outcome to be one too.
+    """
+    weights, notes = np.array(list(panel.group.values())), []
+    if panel._roles.aggregate == "mean":
+        if budget:
+            raise PanelError(
+                'With aggregate="mean" the outcome is no total to set against a budget. Use '
+                'aggregate="sum", or give spend= as a column.'
+            )
+        notes.append("Each period's spend and outcome are means of its rows, not their sums.")
+    if np.allclose(weights, weights[0], rtol=1e-12, atol=0):
+        if weights[0] != 1:
+            notes.append("These are totals over the treated markets, where the fit has their mean.")
+        return 1 / float(weights[0]), notes
+    if budget:
+        raise PanelError(
+            f"{listing(panel.group)} have unequal weights, so their outcome is no total to set "
+            'against a budget. Use combine="sum", or give spend= as a column.'
+        )
+    return 1.0, [*notes, "Each market's spend has the weight that combine= gives its outcome."]
+
+
+def uncounted_periods(panel: Panel, stop: int) -> list[str]:
+    """Say where a budget may cover periods whose outcome is not in the first `stop` post periods.
+
+    Periods that lack data raise a warning too, since the user did not choose to leave them out.
+    """
+    roles, source, used = panel._roles, panel._source, panel._window.rows[panel.n_pre :]
+    window, _ = select_window(source, roles)
+    lacking = np.setdiff1d(window.rows[window.post], used)
+    if stop < panel.n_post:
+        lacking = lacking[lacking < used[stop - 1]]
+    holes = (np.diff(panel.steps[panel.n_pre :][:stop]) > 1).any()
+    if not (len(lacking) or holes or roles.washout or stop < panel.n_post):
+        return []
+    note = (
+        "The whole budget is set against the periods that count. If some of it went to others, "
+        "give only the part that these had."
+    )
+    if len(lacking):
+        note = f"There is no outcome for {listing(map(period_text, source.time[lacking]))}. {note}"
+        warn(note, DataWarning)
+    return [note]
