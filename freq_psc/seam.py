@@ -12,7 +12,7 @@ from freq_psc._many.averages import Average, Weights
 from freq_psc._many.many_result import ManyResult
 from freq_psc._many.unit_fits import Rollout, UnitOptions
 from freq_psc._methods.estimate import Details, Estimate
-from freq_psc._methods.registry import allowed_methods, applicable, estimate, switch_method
+from freq_psc._methods.registry import applicable, estimate
 from freq_psc._model import moments
 from freq_psc._model.design import parameter_names, post_weights
 from freq_psc._model.moments import (
@@ -40,29 +40,25 @@ from freq_psc._model.options import (
     Weighting,
     make_options,
 )
-from freq_psc._model.trends import Trend, trend_name
+from freq_psc._model.trends import Trend
 from freq_psc._noise.noise_prior import DEFAULT_NOISE, NoisePrior
 from freq_psc._noise.persistent import Clock, draw_noise, projected_covariance, restricted_fit
 from freq_psc._panel.panel import check_panel
-from freq_psc._panel.periods import continued, post_window, started_earlier
-from freq_psc._panel.state import panel_arguments, panel_state, proxy_cells, restore_panel
-from freq_psc._panel.window import MAX_PERIODS
+from freq_psc._panel.periods import post_window
+from freq_psc._panel.state import panel_arguments, panel_state, restore_panel
 from freq_psc._placebo.fits import sharing_placebos
 from freq_psc._placebo.law import ScaleMixture
 from freq_psc._placebo.placebo_errors import PlaceboErrors
-from freq_psc._placebo_tests.placebo_result import Bearing, Placebos
-from freq_psc._placebo_tests.refits import (
-    in_space,
-    in_time,
-    refuse_without_effect,
-    run_placebos,
-    suited,
-)
+from freq_psc._placebo_tests.placebo_result import Placebos
+from freq_psc._placebo_tests.refits import PlaceboCases
 from freq_psc._planning.plan import HistoryOptions, plan
 from freq_psc._results.gmm_result import describe_estimate, estimate_of, parameter_table
 from freq_psc._roles.arguments import Changes, PanelOptions, Period, Table
 from freq_psc._roles.labels import find_headers
 from freq_psc._roles.roles import as_labels, find_labels
+from freq_psc._sensitivity.perturbation import Perturbation
+from freq_psc._sensitivity.power_simulation import PowerSimulation
+from freq_psc._sensitivity.specifications import Specification
 from freq_psc._spend.incremental_spend import IncrementalSpend
 from freq_psc._tables.wide import as_long
 from freq_psc._time.timeline import period_text
@@ -70,10 +66,8 @@ from freq_psc._time.timeline import period_text
 __all__ = [
     "CROSSES_ZERO",
     "DEFAULT_NOISE",
-    "MAX_PERIODS",
     "OPTION_NAMES",
     "Average",
-    "Bearing",
     "BridgeOption",
     "Changes",
     "Clock",
@@ -99,23 +93,25 @@ __all__ = [
     "Options",
     "PanelOptions",
     "Period",
+    "Perturbation",
+    "PlaceboCases",
     "PlaceboErrors",
     "Placebos",
+    "PowerSimulation",
     "Ridge",
     "Rollout",
     "ScaleMixture",
+    "Specification",
     "Table",
     "Trend",
     "UnitOptions",
     "Weighting",
     "Weights",
-    "allowed_methods",
     "applicable",
     "as_labels",
     "as_long",
     "bridge_jacobian",
     "check_panel",
-    "continued",
     "describe_estimate",
     "draw_noise",
     "effect_gradient",
@@ -124,8 +120,6 @@ __all__ = [
     "estimate_of",
     "find_headers",
     "find_labels",
-    "in_space",
-    "in_time",
     "lag_one_correlation",
     "make_options",
     "moments",
@@ -138,18 +132,11 @@ __all__ = [
     "post_weights",
     "post_window",
     "projected_covariance",
-    "proxy_cells",
-    "refuse_without_effect",
     "regressors",
     "relative_effect",
     "restore_panel",
     "restricted_fit",
-    "run_placebos",
     "sharing_placebos",
-    "started_earlier",
-    "suited",
-    "switch_method",
-    "trend_name",
     "untreated_mean",
     "why_undefined",
 ]

@@ -3,6 +3,7 @@
 A page extends base.html and uses the macros of parts.html.
 """
 
+import re
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -19,6 +20,8 @@ from freq_psc.seam import period_text
 Tone = Status
 _PHONE_COLUMNS, _LABEL_COLUMNS, _GAP = 42, 14, 2  # in characters
 TONES: tuple[Tone, ...] = ("fail", "caution", "pass", "info")  # the worst first
+# The papers' name for the model of the counterfactual. A keyword, or a user's label, stays.
+_BRIDGE = re.compile(r"\b(outcome|linear|nonlinear|exp|logit|series|own|[Tt]he) bridge\b(?!=)")
 
 
 @dataclass(frozen=True)
@@ -77,11 +80,17 @@ def write_page(
         "pictures": pictures,
         "period": period_text,
         "readable": lambda table: readable(table, level),
+        "plain": plain_terms,
     }
     environment.tests |= {"labelled": _is_labelled, "wide": _is_wide}
     page = environment.get_template(template).render(top=top, share=level_text(level), **context)
     write_file(destination, page)
     return destination
+
+
+def plain_terms(text: object) -> str:
+    """Reword a message or a saved fit's fact for readers who do not know the papers' terms."""
+    return _BRIDGE.sub(r"\1 model", str(text))
 
 
 def _is_labelled(table: pd.DataFrame) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,6 +10,9 @@ import pandas as pd
 
 import freq_psc
 from bayes_psc._fitting.posterior import Posterior
+from bayes_psc._report.returns_section import ReturnsSection
+from bayes_psc._results.prior_check import PriorCheck
+from bayes_psc.sensitivity._analysis import centre_of
 from bayes_psc.sensitivity._suite import Suite
 from freq_psc import PanelError
 from freq_psc._common.parallel import Outcome, attempt
@@ -20,6 +23,7 @@ from freq_psc.seam import Details, Flag, Period, period_text
 SDID = "SDID"
 PLAIN = "The paper's plain estimate"
 INTERVAL = ["mean", "lower", "upper"]
+_FAULTS = ("broken_control", "partial_period", "treated_glitch", "unusual_last_stretch")
 _MOST_TERMS = 8  # of each block of parameters
 
 
@@ -41,12 +45,15 @@ class Evidence:
     part : Part, optional
     analyses : Suite, optional
         The sensitivity analyses, where they were run.
+    returns : ReturnsSection, optional
+        For a fit with spend.
     """
 
     post: Posterior
     level: float
     part: Part | None = None
     analyses: Suite | None = None
+    returns: ReturnsSection | None = None
 
     @staticmethod
     def of(post: Posterior, level: float, begin: Period | None, end: Period | None) -> "Evidence":
@@ -71,6 +78,16 @@ class Evidence:
         return Rounded(mean, lower, upper, share=row == "relative")
 
     @property
+    def seedless_effect(self) -> Rounded:
+        """The average effect with no Monte Carlo error, if that can be had, for rules to judge."""
+        return replace(self.effect(), mean=centre_of(self.post))
+
+    @cached_property
+    def prior_check(self) -> PriorCheck | None:
+        """The analyst's priors against the data, where there are any."""
+        return self.post.prior_check(self.level) if self.post._checks_priors else None
+
+    @property
     def forecasts_gap(self) -> bool:
         """Whether the counterfactual carries on a gap that was open at the start."""
         offset = attempt(lambda: self.post._estimate.data.offset).value
@@ -87,6 +104,11 @@ class Evidence:
     @property
     def flags(self) -> tuple[Flag, ...]:
         return self.diagnostics.value.flags if self.diagnostics.value else ()
+
+    @property
+    def fault_flags(self) -> tuple[Flag, ...]:
+        """The flags that are about the data, not the model."""
+        return tuple(flag for flag in self.flags if flag.code in _FAULTS)
 
     @cached_property
     def robust_set(self) -> Outcome:

@@ -13,7 +13,9 @@ from bayes_psc._report import wording
 from bayes_psc._report.document import FirstScreen, write_page
 from bayes_psc._report.evidence import Evidence, as_table, defined_effects
 from bayes_psc._report.many_page import ReadOut, report_many
-from bayes_psc._report.verdict import points, verdict
+from bayes_psc._report.returns_section import ReturnsSection
+from bayes_psc._report.rules import points
+from bayes_psc._report.verdict import verdict
 from bayes_psc.sensitivity import suite
 from freq_psc import PanelError
 from freq_psc._common.errors import check_level
@@ -32,6 +34,8 @@ def report(
     level: float = 0.95,
     effects_begin: Period | None = None,
     effects_end: Period | None = None,
+    break_even: float | None = None,
+    cooldown: int | None = None,
     n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> Path:
@@ -56,6 +60,9 @@ def report(
         The intervals' probability.
     effects_begin, effects_end : period, optional
         A part of the post period whose effects the page gives too, as `Posterior.effects` does.
+    break_even : float, optional
+    cooldown : int, optional
+        For a fit with spend, whose page gives the return on it, as `Posterior.returns` does.
     n_jobs : int, optional
         joblib's workers for the sensitivity analyses.
     progressbar : bool
@@ -67,7 +74,7 @@ def report(
 
     References
     ----------
-    The manual's page "The psc command" gives the rules of the verdict.
+    The manual's page "The report and its verdict" gives the rules.
 
     Examples
     --------
@@ -83,9 +90,12 @@ def report(
     destination = check_destination(path)
     if isinstance(post, ManyPosterior):
         check_no_part(effects_begin, effects_end)
+        if break_even is not None or cooldown is not None:
+            raise PanelError("break_even= and cooldown= are for one fit with spend=.")
         return report_many(ReadOut.of(post, level), destination, title)
     check_posterior(post)
     evidence = Evidence.of(post, level, effects_begin, effects_end)
+    evidence = replace(evidence, returns=ReturnsSection.of(post, level, break_even, cooldown))
     if sensitivity:
         evidence = with_analyses(evidence, n_jobs, progressbar)
     return write_report(evidence, first_screen(evidence, title), destination)
@@ -111,13 +121,14 @@ def first_screen(evidence: Evidence, title: str | None) -> FirstScreen:
     checks, panel = points(evidence), evidence.post.panel
     stressed = any(point.stress and point.tone != "info" for point in checks)
     passed, adverse = sum(p.tone == "pass" for p in checks), sum(p.adverse for p in checks)
-    return FirstScreen(
+    top = FirstScreen(
         title or wording.title(panel),
         wording.subtitle(panel),
         wording.finding(evidence),
         verdict(checks, evidence.effect(), stressed),
         wording.key_numbers(evidence, (passed, passed + adverse) if adverse else None),
     )
+    return evidence.returns.on_first_screen(top) if evidence.returns else top
 
 
 def write_report(evidence: Evidence, top: FirstScreen, path: str | PathLike[str]) -> Path:
@@ -151,6 +162,8 @@ def write_report(evidence: Evidence, top: FirstScreen, path: str | PathLike[str]
         robust_set=wording.robust_set(evidence),
         details=_details(evidence.details),
         record=post._record,
+        facts=post._facts(level),
+        advice=post._advice,
         problems=post._problems,
         specification=wording.specification(post),
     )

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_psc._fitting.posterior import Posterior
-from bayes_psc._report.document import KeyNumber
+from bayes_psc._report.document import KeyNumber, plain_terms
 from bayes_psc._report.evidence import PLAIN, SDID, Evidence
 from freq_psc import Panel
 from freq_psc._display.rounding import Rounded, chance, counted, level_text
@@ -18,6 +18,7 @@ from freq_psc._display.view import period_name
 from freq_psc.seam import panel_arguments, period_text
 
 _YEARS = (1800, 2200)
+_UNSAID = {"bridge": "'linear'", "method": "'outcome_bridge'"}  # defaults, in the papers' terms
 
 
 def title(panel: Panel) -> str:
@@ -102,7 +103,7 @@ def robust_set(evidence: Evidence) -> str:
     """Give the Anderson-Rubin set, and say how it stands to the posterior."""
     robust, effect = evidence.robust_set.value, evidence.effect()
     if robust is None:
-        return f"Not available. {evidence.robust_set.error}"
+        return f"Not available. {plain_terms(evidence.robust_set.error)}"
     opening = "The Anderson-Rubin set, which stays valid under weak proxies, is"
     if not robust.pieces:
         return f"{opening} empty: no effect satisfies every proxy. The verdict counts that."
@@ -113,9 +114,10 @@ def robust_set(evidence: Evidence) -> str:
 
 
 def specification(post: Posterior) -> dict[str, str]:
-    """Return every argument of the panel and the fit, as Python would print it."""
+    """Return the arguments of the panel and the fit, as Python would print them."""
     arguments = panel_arguments(post.panel) | dict(post.options)
-    return {name: _literal(value) for name, value in arguments.items()}
+    literals = {name: _literal(value) for name, value in arguments.items()}
+    return {name: text for name, text in literals.items() if _UNSAID.get(name) != text}
 
 
 def _when(panel: Panel) -> str:

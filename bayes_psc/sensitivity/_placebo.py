@@ -9,8 +9,7 @@ from bayes_psc.sensitivity._analysis import fitted_of, refit, settings_of
 from freq_psc import Panel
 from freq_psc._common.errors import collect_warnings
 from freq_psc._common.types import Label
-from freq_psc._placebo_tests.refits import PlaceboCases
-from freq_psc.seam import ModelOptions, Period, Placebos
+from freq_psc.seam import ModelOptions, Period, PlaceboCases, Placebos
 
 
 def placebo_in_time(

@@ -21,8 +21,7 @@ from freq_psc._common.progress import showing_progress
 from freq_psc._common.status import Status
 from freq_psc._common.types import Array
 from freq_psc._display.rounding import counted, level_text, significant
-from freq_psc._sensitivity.power_simulation import PowerSimulation
-from freq_psc.seam import Estimate, NoisePrior
+from freq_psc.seam import Estimate, NoisePrior, PowerSimulation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

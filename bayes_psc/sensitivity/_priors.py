@@ -94,8 +94,9 @@ def prior_sweep(
     ----------
     post : Posterior
     priors : mapping of name to Priors, optional
-        By default: flat priors, normal and sum-to-one weights at several scales, and two
-        sceptical priors on the trend. Those that the fit cannot take are left out.
+        By default: the default priors in place of yours, flat ones, normal and sum-to-one weights
+        at several scales, and two sceptical priors on the trend. Those that the fit cannot take
+        are left out.
     nuts : bool
         Add Dirichlet and horseshoe weights to the defaults. Each compiles a model.
     level : float
@@ -141,15 +142,17 @@ def _default_sweep(post: Posterior, nuts: bool) -> dict[str, Priors]:
     weights: dict[str, Normal | SumToOne | Dirichlet | Horseshoe] = {
         f"normal, sd {k:g} x scale": Normal(0, k * scales) for k in (1, 0.3)
     }
-    # Weights in the data's units are shares only among like donors, for one unit or a mean.
-    shares = not panel.cross_fitted and np.isclose(sum(panel.group.values()), 1)
+    # Weights are shares only where GMM solves for them in the data's units, for one unit or a mean.
+    shares = (
+        estimate.sandwich and panel.scale == "level" and np.isclose(sum(panel.group.values()), 1)
+    )
     if estimate.options.bridge == "linear" and estimate.unique and shares:
         weights |= {f"sum to one, sd {sd:g}": SumToOne(sd) for sd in (1, 0.2)}
         if nuts:
             weights |= {f"Dirichlet({c:g})": Dirichlet(c) for c in (1, 5)}
     if nuts:
         weights["horseshoe"] = Horseshoe()
-    named = {}
+    named = {"default": Priors(violation=base.violation)} if base.given else {}
     if not estimate.open_directions.size:
         named["flat"] = replace(as_priors("flat"), violation=base.violation)
     named |= {f"weights {name}": replace(base, weights=one) for name, one in weights.items()}

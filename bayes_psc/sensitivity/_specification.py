@@ -10,7 +10,7 @@ from bayes_psc._fitting.posterior import Posterior, check_posterior
 from bayes_psc._likelihood.quasi import ENOUGH_CONTROLS, Noise
 from bayes_psc.sensitivity._analysis import Sweep, fitted_of, identity, judge_sweep, refit, sweep
 from freq_psc import PanelError
-from freq_psc._sensitivity.specifications import Specification
+from freq_psc.seam import Specification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ from bayes_psc._fitting.posterior import Posterior
 from bayes_psc._priors.violations import Violation
 from bayes_psc.sensitivity._analysis import refit, settings_of, target_of
 from freq_psc._common.parallel import attempt
-from freq_psc._sensitivity.perturbation import Perturbation
+from freq_psc.seam import Perturbation
 
 # Sizes print to two digits. NUTS refits are slow, and their intervals' own error is a few percent.
 _TOLERANCE = 0.002

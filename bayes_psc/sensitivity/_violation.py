@@ -25,7 +25,7 @@ from bayes_psc.sensitivity._tipping import (
 from freq_psc import PanelError
 from freq_psc._common.errors import check_level
 from freq_psc._common.types import Array, Label
-from freq_psc._sensitivity.perturbation import Perturbation
+from freq_psc.seam import Perturbation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -40,7 +40,7 @@ SPILLOVER = Kind(
     "a spillover of {} of the effect to each control in doubt",
 )
 DRIFT = Kind(
-    "Bridge drift",
+    "Drift",
     "the counterfactual's relative drift by the last period",
     "a steady drift to {} of the counterfactual by the last period",
 )

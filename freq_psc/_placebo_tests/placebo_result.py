@@ -14,7 +14,6 @@ from freq_psc._time.timeline import period_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Bearing = Status  # imported by seam.py alone
 # Conventions.
 _UNLIKELY = 0.05  # the chance of so many false alarms, were the intervals right
 _FAILING_EXCESS = 0.25  # the share of false alarms, beyond the level's own

@@ -299,8 +299,3 @@ def _row(result: Fit, level: float) -> dict[str, float]:
         "covers_zero": bool(low <= 0 <= high),
         "ratio": abs(low + high) / 2 / noise if noise else np.inf,  # the midpoint needs no seed
     }
-
-
-# Imported by seam.py alone.
-in_time, in_space, run_placebos = PlaceboCases.in_time, PlaceboCases.in_space, PlaceboCases.run
-suited = options_for

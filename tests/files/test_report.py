@@ -17,7 +17,8 @@ import bayes_psc
 import freq_psc
 from bayes_psc._report.evidence import Evidence
 from bayes_psc._report.page import first_screen
-from bayes_psc._report.verdict import Point, _against, verdict
+from bayes_psc._report.rules import against
+from bayes_psc._report.verdict import Point, verdict
 from bayes_psc.sensitivity._suite import Suite
 from freq_psc._display.rounding import Rounded
 
@@ -154,7 +155,7 @@ def test_the_verdict_hides_no_doubt(tones, effect, stressed):
     ],
 )
 def test_another_method_counts_against_the_finding_where_they_conflict(own, other, tone):
-    assert _against(own, other)[0] == tone
+    assert against(own, other)[0] == tone
 
 
 def test_a_doubt_takes_the_probability_off_the_first_screen(post):

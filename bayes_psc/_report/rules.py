@@ -1,0 +1,196 @@
+"""What each check says of a finding, in plain words.
+
+A check counts against a finding only if it marks answers that are worse, which
+`benchmarks/verdicts.py rules` measures. docs/verdict.md has the rules and the figures.
+"""
+
+from collections.abc import Iterator
+
+from bayes_psc._report.document import Tone
+from bayes_psc._report.evidence import INTERVAL, SDID, Evidence
+from bayes_psc._report.verdict import COMPUTATION, Point
+from bayes_psc.sensitivity._analysis import settings_of
+from freq_psc._common.errors import listing
+from freq_psc._display.rounding import Rounded
+from freq_psc.seam import panel_arguments
+
+_PRIORS = "the prior assumptions"
+# A flag's own finding is for analysts, who know what donors and proxies are. That of a fault in
+# the data is plain already, and names the unit and period.
+_FLAGS = {
+    "absurd_fit": "The expected level swings far more than any comparison unit, which is absurd.",
+    "autocorrelation": "Chance gaps linger, so the result is probably less sure than stated.",
+    "covariate_moved": "The intervention seems to have changed a series that was adjusted for, "
+    "which distorts the effect.",
+    "negative_counts": "The expected level falls below zero at times, which a count cannot.",
+    "overidentification": "The comparison units give conflicting evidence on the expected level.",
+    "poor_fit": "The comparison tracked the outcome poorly even before the intervention.",
+    "stationarity": "The comparison drifted from the outcome even before the intervention.",
+    "thin_overlap": "Few periods before the intervention resemble those after it.",
+    "trend_misfit": "The effect changes over time in a way that the model does not follow.",
+    "weak_proxies": "The data say little about which comparison units to trust.",
+    "weak_surrogate_proxies": "The series that trace the effect carry only a faint signal of it.",
+    "weighting_disagrees": "The size of the effect depends on a technical choice in the method.",
+}
+_FLAG_TONES: dict[str, Tone] = {"absurd_fit": "fail", "poor_fit": "info"}  # else "caution"
+# What each analysis puts in doubt, the most telling first.
+_TOPICS = {
+    "placebo_in_space": "tests on untreated units",
+    "specification_curve": "other ways to set up the analysis",
+    "placebo_in_time": "tests on earlier dates",
+    "drift": "a drift of the comparison",
+    "spillover": "spillover to the comparison units",
+    "proxy_violation": "shocks shared with the comparison units",
+    "prior_sweep": _PRIORS,
+    "power_scaling": _PRIORS,
+    "contraction": _PRIORS,
+    "power": "the size of effect that could be detected",
+}
+
+
+def points(evidence: Evidence) -> list[Point]:
+    """Return what each check says of the finding. Among equals, the more telling comes first."""
+    stress = list(_analyses(evidence))
+    return [
+        *_prior(evidence),
+        *_totals(evidence),
+        *_unobserved(evidence),
+        *_faults(evidence),
+        *stress[:2],
+        *_sdid(evidence),
+        *stress[2:],
+        *_flags(evidence),
+        *_robust_set(evidence),
+        *_computation(evidence),
+    ]
+
+
+def _prior(evidence: Evidence) -> Iterator[Point]:
+    """Give the prior that the analyst's priors imply for the effect, and the answer without it."""
+    if (check := evidence.prior_check) is None:
+        return
+    prior, data = (Rounded(*check.table.loc[row, INTERVAL]) for row in ("prior", "data"))
+    belief = f"The analyst's prior puts the effect at {prior}."
+    if not settings_of(evidence.post).priors.on_effect or check.table.loc["prior"].isna().any():
+        belief = "The analyst's prior is not about the size of the effect."
+    text = f"{belief} Without the prior, the estimate is {data}"
+    tone: Tone = "info"
+    if check.conflict:
+        tone, text = "fail", f"{text}: the prior conflicts with the data"
+    elif data.sign != evidence.effect().sign:
+        tone, text = "caution", f"{text}, so the conclusion rests on the prior"
+    yield Point(tone, f"{text}.", _PRIORS, "prior", always_shown=True)
+
+
+def _totals(evidence: Evidence) -> Iterator[Point]:
+    panel = evidence.post.panel
+    if not (totals := panel.possible_totals):
+        return
+    excluded = panel_arguments(panel).get("exclude")
+    exclude = [*(excluded if isinstance(excluded, tuple | list) else ()), *totals]
+    what, them = (
+        ("a total that contains", "it") if len(totals) == 1 else ("totals that contain", "them")
+    )
+    text = (
+        f"{listing(totals, 20)} may be {what} the treated unit, and so absorb part of the effect. "
+        f"Leave {them} out with exclude={exclude!r}."
+    )
+    yield Point("caution", text, "totals among the units", "totals", always_shown=True)
+
+
+def _unobserved(evidence: Evidence) -> Iterator[Point]:
+    """Repeat the panel's notes on the treated unit's own outcomes, without their remedies."""
+    panel, topic = evidence.post.panel, "the treated unit's data"
+    for note in panel.notes:
+        if note.startswith("The effect is averaged over the "):
+            yield Point("info", note, topic, "unobserved", always_shown=True)
+        elif " is filled in, not observed, in " in note:
+            tone: Tone = "info" if panel.y[panel.n_pre :].all() else "caution"
+            yield Point(tone, note.partition(" To leave ")[0], topic, "filled", always_shown=True)
+        elif note.endswith(" so its parts are no true controls."):
+            yield Point("caution", note, topic, "treated_total", always_shown=True)
+
+
+def _faults(evidence: Evidence) -> Iterator[Point]:
+    for flag in evidence.fault_flags:
+        if flag.severity == "warning":
+            yield Point("caution", flag.finding, "faults in the data", flag.code)
+
+
+def _analyses(evidence: Evidence) -> Iterator[Point]:
+    results = evidence.analyses.results if evidence.analyses else {}
+    for name in sorted(results, key=[*_TOPICS, *results].index):
+        topic = _TOPICS.get(name, "a further analysis")
+        yield Point(results[name].outcome, results[name].reason, topic, name, stress=True)
+
+
+def _sdid(evidence: Evidence) -> Iterator[Point]:
+    if other := evidence.all_estimates.get(SDID):
+        tone, remark = against(evidence.seedless_effect, other)
+        text = f"A standard alternative method {remark.format(other.estimate)}."
+        yield Point(tone, text, "other methods", "sdid")
+
+
+def against(effect: Rounded, other: Rounded) -> tuple[Tone, str]:
+    """Two estimates conflict where each lies outside the other's interval."""
+    inside = effect.lower <= other.mean <= effect.upper
+    if not inside and not other.lower <= effect.mean <= other.upper:
+        opposed = effect.sign * other.sign < 0
+        return "fail" if opposed else "caution", "disagrees: it puts the effect at {}"
+    if other.sign and not effect.sign:
+        return "caution", "does find an effect, of {}"
+    if not inside:
+        return "info", "gives {}, but is too imprecise to confirm or contradict this"
+    if effect.sign and not other.sign:
+        return "pass", "gives a compatible estimate, {}, though alone it could not rule out zero"
+    return (
+        "pass",
+        "agrees, with an estimate of {}" if effect.sign else "finds no clear effect either",
+    )
+
+
+def _flags(evidence: Evidence) -> Iterator[Point]:
+    warned = [flag for flag in evidence.flags if flag.severity == "warning"]
+    for flag in warned:
+        if flag not in evidence.fault_flags and flag.code != "prior_conflict":
+            tone = _FLAG_TONES.get(flag.code, "caution")
+            yield Point(tone, _FLAGS.get(flag.code, flag.finding), "the fit", flag.code)
+    if evidence.diagnostics.value and not warned:
+        yield Point("pass", "The routine checks of the fit raised no warning.", "the fit", "flags")
+
+
+def _robust_set(evidence: Evidence) -> Iterator[Point]:
+    """The Anderson-Rubin set speaks only where it contradicts the posterior."""
+    confidence_set, topic = evidence.robust_set.value, "the strength of the comparison"
+    if confidence_set is None:
+        return
+    if not confidence_set.pieces:
+        text = "A stricter test finds that the comparison units contradict each other."
+        yield Point("caution", text, topic, "empty_robust_set")
+    elif evidence.effect().sign and 0 in confidence_set:
+        text = "A stricter test, which trusts the comparison units less, cannot rule out zero."
+        yield Point("caution", text, topic, "zero_in_robust_set")
+
+
+def _computation(evidence: Evidence) -> Iterator[Point]:
+    """The GMM check. A prior that the analyst gave has its own rule."""
+    post, check = evidence.post, evidence.check.value
+    if post._problems:
+        text = "The computation has not settled, so a longer run may give other numbers."
+        yield Point("fail", text, COMPUTATION, "convergence")
+    elif check is None:
+        return
+    elif not check.sampler_passed:
+        text = "A second way to compute the estimate disagrees, for no good reason."
+        yield Point("fail", text, COMPUTATION, "sampler")
+    elif (cause := check.table.at["att", "cause"]) == "curvature":
+        text = "The data pin the model down so loosely that two ways to compute it differ."
+        yield Point("caution", text, COMPUTATION, "curvature")
+    elif cause != "prior" or evidence.prior_check is not None:
+        yield Point("pass", "A check of the computation finds no fault.", COMPUTATION, "sampler")
+    elif settings_of(post).priors.violations:
+        text = "The interval is widened to allow for assumptions that may fail."
+        yield Point("info", text, _PRIORS, "violation_prior")
+    else:
+        text = "The result rests in part on assumptions made beforehand, not on the data alone."
+        yield Point("caution", text, _PRIORS, "default_prior")
