@@ -215,7 +215,8 @@ class Posterior(Quantities, Tabular):
             diagnostics = diagnostics.with_check(conflict_check(self._prior_evidence))
         if self.noise in ("hc", "hac"):
             return diagnostics
-        follows_gap = self._automatic_trend and (self.noise_controls or not self._estimate.sandwich)
+        forecast = self.noise_controls or self._estimate.models_persistence
+        follows_gap = self._automatic_trend and forecast
         return diagnostics.without("autocorrelation", *(["trend_misfit"] if follows_gap else []))
 
     def anderson_rubin(self, level: float = 0.95) -> ConfidenceSet:
@@ -418,12 +419,7 @@ class Posterior(Quantities, Tabular):
 
     @property
     def _advice(self) -> tuple[str, ...]:
-        if not run.suits_all_donors(self.panel, self._record.options):
-            return ()
-        return (
-            'The donors were chosen automatically (donors="auto"). On real panels, donors="all" '
-            "is more accurate: it uses every control.",
-        )
+        return () if missing_parts(vars(self._record.options)) else self._estimate.advice
 
     @property
     def _checks_priors(self) -> bool:

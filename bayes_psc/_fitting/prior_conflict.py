@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from bayes_psc._fitting.normal_approximation import native_draws
 from bayes_psc._fitting.weights_prior import COEFFICIENTS, misfit_ratio
 from bayes_psc._priors.effect import att_moments
-from bayes_psc._priors.families import Flat, Normal, Priors
-from bayes_psc._priors.resolved import ResolvedPriors, resolve_priors, wide_att_sd
+from bayes_psc._priors.families import Flat, Normal, Priors, exchangeable
+from bayes_psc._priors.resolved import ResolvedPriors, prior_z_scores, resolve_priors, wide_att_sd
 from bayes_psc._results.effect_marginals import MOST_ROWS, linear_marginals
 from bayes_psc._results.marginal import Marginals
 from bayes_psc._results.prior_check import (
@@ -19,7 +20,8 @@ from bayes_psc._results.prior_check import (
 )
 from bayes_psc._results.reference import att_marginal
 from bayes_psc._sampling.target import Target
-from freq_psc._common.types import Array
+from freq_psc._common.errors import listing
+from freq_psc._common.types import Array, Label
 from freq_psc._display.rounding import Rounded, significant
 from freq_psc.seam import Estimate
 
@@ -57,6 +59,8 @@ def prior_evidence(target: Target, priors: Priors, att: float) -> PriorEvidence:
                 f"the values that it allows miss the pre periods by {significant(ratio)} times "
                 "the noise"
             )
+    if unused := _unused_donors(priors, estimate):
+        conflicts["weights"] = f"it expects a weight on {listing(unused)}, which the fit leaves out"
     indirect = [name for name in ("extend", *COEFFICIENTS) if name in given]
     low, high = data.bounds(1 - CONFLICT_LEVEL)[:, 0]
     if indirect and not conflicts and not low <= att <= high:
@@ -70,6 +74,17 @@ def prior_evidence(target: Target, priors: Priors, att: float) -> PriorEvidence:
         p_value=p_value,
         conflicts=conflicts,
     )
+
+
+def _unused_donors(priors: Priors, estimate: Estimate) -> list[Label]:
+    """Return the donors whose weight is held at zero, against a prior that names them."""
+    if exchangeable(priors.weights):
+        return []
+    free = estimate.identified[estimate.blocks["weights"]].any(axis=1)
+    used = {unit for unit, has in zip(estimate.labels["weights"], free, strict=True) if has}
+    donors = estimate.given_labels["weights"]
+    expected = np.abs(prior_z_scores(priors.weights, donors)) > ndtri(1 - CONFLICT_LEVEL / 2)
+    return [unit for unit, has in zip(donors, expected, strict=True) if has and unit not in used]
 
 
 def _trend_priors(plan: ResolvedPriors, estimate: Estimate) -> tuple[Array, list[Normal | Array]]:

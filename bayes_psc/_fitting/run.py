@@ -10,7 +10,6 @@ import numpy as np
 from bayes_psc._fitting.weights_prior import with_separate_weights
 from bayes_psc._labels import split_blocks
 from bayes_psc._likelihood.quasi import (
-    ENOUGH_CONTROLS,
     QuasiLikelihood,
     quasi_likelihood,
     serving_noise,
@@ -86,14 +85,6 @@ def make_target(
     likelihood = likelihood.jointly if likelihood else quasi_likelihood(fitted, settings.noise)
     target = Target(fitted, likelihood, plan)
     return with_separate_weights(target, settings.priors) if separate_weights else target
-
-
-def suits_all_donors(panel: Panel, options: Options) -> bool:
-    """Whether the donors were left to ``donors="auto"``, and ``donors="all"`` would serve."""
-    plain = options.method == "outcome_bridge" and options.bridge == "linear"
-    return (
-        plain and panel._roles.auto_donors and len(panel.donors + panel.proxies) >= ENOUGH_CONTROLS
-    )
 
 
 def fastest(target: Target, settings: Settings) -> Settings:

@@ -106,7 +106,7 @@ def quasi_likelihood(estimate: Estimate, noise: Noise | NoisePrior) -> QuasiLike
     estimate = estimate.unpenalised
     if noise in ("hc", "hac"):
         return _sandwich(estimate, size)
-    if not estimate.sandwich:  # the pre periods' noise, with the scale left to its prior
+    if estimate.models_persistence:  # its forecast is that noise, with the scale left to its prior
         none = PlaceboErrors.of([], estimate.panel.n_post, 1.0)
         return _scaled_forecast(estimate, none, none.prior_law())
     return _persistent(estimate, noise if isinstance(noise, NoisePrior) else DEFAULT_NOISE, size)
@@ -138,7 +138,7 @@ def _scaled_forecast(
 
 
 def _sandwich(estimate: Estimate, size: float) -> QuasiLikelihood:
-    if not estimate.sandwich:
+    if estimate.sandwich_factor is None:
         raise PanelError(
             f'The {estimate.title} method has no sandwich covariance, so noise="hc" and "hac" do '
             "not apply. Leave noise out."

@@ -1,8 +1,8 @@
 """Users' priors, resolved against a design into what the samplers need."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -189,6 +189,7 @@ class _Resolver:
     def block(self, block: str, prior: object) -> None:
         index = np.arange(len(self.identity))[self.estimate.blocks[block]]
         labels = self.estimate.labels[block]
+        prior = _for_serving(prior, self.estimate.given_labels[block], labels)
         if _BLOCK_OF.get(type(prior), block) != block:
             raise PanelError(f"{type(prior).__name__} is a prior for the {_BLOCK_OF[type(prior)]}.")
         if prior is None and block == "trend":
@@ -290,6 +291,38 @@ class _Resolver:
             scale = np.array([prior.scale or default], dtype=float)
             plan.add(rows[: prior.order], 0, self.effect_sd)
             plan.learned.append(Learned("smoothness", np.diff(rows, prior.order, axis=0), scale))
+
+
+def _for_serving(prior: object, given: list[Label], serving: list[Label]) -> object:
+    """Read a prior against all of the user's donors, and keep the entries of those that serve."""
+
+    def cut(entries: Any, name: str, default: object) -> list[Any]:
+        by_label = dict(zip(given, _each(entries, given, name, default), strict=True))
+        return [by_label[label] for label in serving]
+
+    if len(given) == len(serving):
+        return prior
+    if isinstance(prior, Mapping | list | tuple):
+        return cut(prior, "weights", None)
+    if not isinstance(prior, Normal | Dirichlet):
+        return prior
+    parts = {
+        name: dict(zip(serving, cut(part, name, None), strict=True))
+        for name, part in vars(prior).items()
+        if isinstance(part, Mapping) or np.ndim(part)
+    }
+    known = {name: {k: v for k, v in part.items() if v is not None} for name, part in parts.items()}
+    return replace(prior, **known)
+
+
+def prior_z_scores(prior: object, donors: list[Label]) -> Array:
+    """Return each donor's normal prior mean in standard deviations: zero if it has none."""
+    if isinstance(prior, Mapping | list | tuple):
+        each = zip(_each(prior, donors, "weights", None), donors, strict=True)
+        return np.concatenate([prior_z_scores(one, [donor]) for one, donor in each])
+    if not isinstance(prior, Normal):
+        return np.zeros(len(donors))
+    return _numbers(prior.mu, donors, "mu", 0.0) / _numbers(prior.sigma, donors, "sigma", np.inf)
 
 
 def _each(

@@ -29,10 +29,11 @@ def distance_table(estimate: Estimate, default: Row, posterior: Row, level: floa
         return fitted.att + z * se * np.array([0, -1, 1])
 
     plain = estimate.plain or estimate.unpenalised
-    first = gmm(plain) if _has_sandwich(plain) else np.full(3, np.nan)
-    shrunk = gmm(estimate)
-    if _has_sandwich(plain) and not _has_sandwich(estimate):
-        shrunk = first + estimate.att - plain.att
+    first, shrunk = np.full(3, np.nan), gmm(estimate)
+    if plain.sandwich_factor is not None:
+        first = gmm(plain)
+        if estimate.sandwich_factor is None:
+            shrunk = first + estimate.att - plain.att
     steps = pd.Index(["unpenalised GMM", *_SUBJECTS], name="step")
     table = pd.DataFrame([first, shrunk, default, posterior], steps, ["att", "lower", "upper"])
     widths = table["upper"] - table["lower"]
@@ -41,10 +42,6 @@ def distance_table(estimate: Estimate, default: Row, posterior: Row, level: floa
         shift=shifts.mask(shifts.abs() < 1e-9 * widths, 0),
         width_ratio=widths / widths.where(widths > 0).shift(),
     )
-
-
-def _has_sandwich(estimate: Estimate) -> bool:
-    return estimate.reported_noise[0] != "controls"
 
 
 def distance_finding(table: pd.DataFrame, estimate: Estimate) -> str:
@@ -60,7 +57,7 @@ def distance_finding(table: pd.DataFrame, estimate: Estimate) -> str:
     if estimate.plain:
         subjects["shrinkage"] = "Shrinkage, with every control and the forecast of the gap,"
     if not estimate.form.linear:
-        subjects["prior"] = "The prior, with the bridge's curvature,"
+        subjects["prior"] = "The prior, with the model's curvature,"
     for step, subject in subjects.items():
         shift, ratio = table.loc[step, ["shift", "width_ratio"]]
         effects = [f"moves the effect by {last.text(shift)}"] * bool(

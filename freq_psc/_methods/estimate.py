@@ -29,6 +29,7 @@ from freq_psc._panel.panel import Panel
 from freq_psc._panel.working import as_given
 from freq_psc._placebo.fits import own_size, placebo_errors, shared
 from freq_psc._placebo.law import ScaleMixture
+from freq_psc._placebo.limits import FEWEST_CONTROLS
 from freq_psc._placebo.placebo_errors import PlaceboErrors, Row
 
 Details = dict[str, float | pd.Series]
@@ -164,6 +165,11 @@ class Estimate:
         """
         return self.cov_factor if self.sandwich else self.cov_factor * self._placebo_scale
 
+    @property
+    def sandwich_factor(self) -> Array | None:
+        """The root of the HC or HAC covariance, if there is one."""
+        return self.cov_factor if self.sandwich else None
+
     @cached_property
     def _placebo_scale(self) -> float:
         return self.placebos.att_law(self.forecast_sd).half_width(0.95) / ndtri(0.975)
@@ -229,6 +235,11 @@ class Estimate:
         """Whether H'r, for the residuals of all periods, is the whole of the estimate's error."""
         return self.sandwich and self.extra_factor is None
 
+    @property
+    def models_persistence(self) -> bool:
+        """Whether the estimate comes with its own model of the gap's memory, in `forecast`."""
+        return not self.sandwich
+
     @cached_property
     def forecast(self) -> Forecast:
         """The errors that the pre periods alone lead one to expect."""
@@ -277,6 +288,19 @@ class Estimate:
         """What `freq_psc.fit` warns of."""
         checks = plausibility_checks(self.panel, self.form, self.counterfactual)
         return [DiagnosticWarning(check.flag.message) for check in checks if check.flagged]
+
+    @property
+    def advice(self) -> tuple[str, ...]:
+        """What a summary suggests in place of a default that is kept for old programs' sake."""
+        panel, options = self.given_panel, self.options
+        linear = options.method == "outcome_bridge" and options.bridge == "linear"
+        enough = len(panel.donors) + len(panel.proxies) >= FEWEST_CONTROLS
+        if not (linear and enough and panel.automatic_donors):
+            return ()
+        return (
+            'The donors were chosen automatically (donors="auto"). On real panels, donors="all" '
+            "is more accurate: it uses every control.",
+        )
 
     @property
     def plain(self) -> "Estimate | None":

@@ -15,6 +15,11 @@ from freq_psc._panel.panel import Panel
 from freq_psc._time.timeline import period_text
 
 AUTO_LINEAR_FROM = 5  # post periods. A judgement: fewer say too little of a slope
+# Limits, checked before any basis is built. A posterior's work grows as the cube of the terms, and
+# takes about a minute at this many. Powers past the twentieth are collinear to rounding error.
+MAX_TREND_TERMS = 2_000
+MAX_DEGREE = 30
+MAX_BASIS_CELLS = 50_000_000  # 400 MB, as for a panel
 _DEGREES = {"constant": 0, "linear": 1, "quadratic": 2, "cubic": 3}
 Basis = tuple[Array, list[str]]
 
@@ -44,6 +49,7 @@ class Polynomial:
 
     def __post_init__(self) -> None:
         check_count("degree", self.degree)
+        _check_degree(self.degree)
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,9 @@ class Spline:
 
     def __post_init__(self) -> None:
         check_count("degree", self.degree, 1)
+        _check_degree(self.degree)
         check_count("df", self.df, self.degree + 1)
+        _check_size(self.df)
 
 
 @dataclass(frozen=True)
@@ -106,6 +114,7 @@ class Seasonal:
 
     def __post_init__(self) -> None:
         check_count("harmonics", self.harmonics, 1)
+        _check_size(2 * self.harmonics)
         if not 2 * self.harmonics <= self.period < np.inf:
             raise PanelError(
                 f"A period of {self.period} cannot hold {self.harmonics} harmonics: each needs "
@@ -174,6 +183,27 @@ class Plateau:
         _check_half_life(self.half_life)
 
 
+def _check_degree(degree: int) -> None:
+    if degree > MAX_DEGREE:
+        raise PanelError(
+            f"A trend of degree {degree:,} passes the limit of {MAX_DEGREE}. For a flexible shape, "
+            'use a cubic Spline with more terms, or trend="free".'
+        )
+
+
+def _check_size(terms: int, periods: int = 1) -> None:
+    if terms > MAX_TREND_TERMS:
+        raise PanelError(
+            f"A trend of {terms:,} terms passes the limit of {MAX_TREND_TERMS:,}. Use fewer terms, "
+            "as a Spline has, or coarser periods."
+        )
+    if terms * periods > MAX_BASIS_CELLS:
+        raise PanelError(
+            f"A trend of {terms:,} terms over {periods:,} post periods passes the limit of "
+            f"{MAX_BASIS_CELLS:,} cells. Use fewer terms, or coarser periods."
+        )
+
+
 def _check_half_life(half_life: object) -> None:
     number = isinstance(half_life, numbers.Real) and not isinstance(half_life, bool)
     if not (number and 0 < float(cast(float, half_life)) < np.inf):
@@ -225,11 +255,13 @@ def _basis(trend: Trend, panel: Panel) -> Basis:
         check_choice("trend", trend, ("auto", *_DEGREES, "ramp", "spline", "free"))
         trend = trend_name(trend, panel)
         if trend == "free":
+            _check_size(len(steps))
             return np.eye(len(steps)), [period_text(t) for t in panel.time[panel.n_pre :]]
         if trend == "ramp":
             return np.vander(steps - steps[0], 2, increasing=True), ["start", "change"]
         trend = Spline() if trend == "spline" else Polynomial(_DEGREES[trend])
     if isinstance(trend, Polynomial):
+        _check_size(trend.degree + 1, len(steps))
         names = [*_DEGREES, *(f"power {k}" for k in range(4, trend.degree + 1))]
         values = np.vander(steps / steps[-1], trend.degree + 1, increasing=True)
         return values, names[: trend.degree + 1]
@@ -248,6 +280,7 @@ def _basis(trend: Trend, panel: Panel) -> Basis:
 def _spline(spline: Spline, steps: Array) -> Basis:
     from scipy.interpolate import BSpline
 
+    _check_size(spline.df, len(steps))
     # Knots go on past both ends, so that a difference penalty shrinks toward a straight line.
     place = (steps - steps[0]) / max(steps[-1] - steps[0], 1) * (spline.df - spline.degree)
     knots = np.arange(-spline.degree, spline.df + 1, dtype=float)
@@ -256,6 +289,7 @@ def _spline(spline: Spline, steps: Array) -> Basis:
 
 
 def _seasonal(season: Seasonal, steps: Array, values: Array, names: list[str]) -> Basis:
+    _check_size(len(names) + 2 * season.harmonics, len(steps))
     waves = {}
     for k in range(1, season.harmonics + 1):
         angle = 2 * np.pi * k * steps / season.period
@@ -267,6 +301,7 @@ def _seasonal(season: Seasonal, steps: Array, values: Array, names: list[str]) -
 
 def _user_basis(basis: ArrayLike, panel: Panel) -> Basis:
     values = post_rows(basis, panel, "trend")
+    _check_size(values.shape[1], len(values))
     if isinstance(basis, pd.DataFrame) and basis.columns.is_unique:
         return values, [str(name) for name in basis.columns]
     return values, [f"term {k + 1}" for k in range(values.shape[1])]
