@@ -23,7 +23,9 @@ def cases() -> Iterator[tuple[str, freq_psc.Panel, dict]]:
         panel = freq_psc.Panel.from_wide(table, treated="California", start=1989, donors=donors)
         yield name, panel, {}
         yield f"{name}, single proxy", panel, {"method": "single_proxy"}
-    group = freq_psc.Panel.from_wide(table, treated=["Ohio", "Iowa"], start=1989, donors="all")
+    group = freq_psc.Panel.from_wide(
+        table, treated=["Ohio", "Iowa"], combine="sum", start=1989, donors="all"
+    )
     yield "group", group, {"trend": "linear"}
     plain = freq_psc.simulate(seed=1).panel
     for method in ("doubly_robust", "weighting"):
@@ -45,7 +47,7 @@ def main() -> None:
         show(f"{name}, posterior:", post.att, post.interval(), last["predicted_upper"])
         if name in ("named", "all"):
             show(f"{name}, baselines:", freq_psc.compare(gmm).table["att"].dropna())
-            show(f"{name}, placebos:", freq_psc.placebo_in_space(gmm).p_value)
+            show(f"{name}, placebos:", freq_psc.placebo_in_space(gmm, progressbar=False).p_value)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import pandas as pd
 from freq_psc._display.rounding import Rounded, level_text, percent, rounded, significant
 
 _CENTRES = ("mean", "att", "estimate")
-_SPREADS = ("sd", "se")
+_ERROR_KINDS = ("sd", "se")
 _SHARES = {"relative", "lift", "share", "coverage"}
 _BOUNDED_SHARES = {"power", "contraction"}
 _WORDS = {"att": "effect", "mean": "estimate"} | {
@@ -34,15 +34,15 @@ def _row(label: Hashable, row: pd.Series, level: float) -> dict[str, str]:
     values = {str(name): value for name, value in row.items()}
     cells = {name: _cell(name, value) for name, value in values.items()}
     for name, value in values.items():
-        for spread in (f"{name}_{kind}" for kind in _SPREADS):
-            if cells[name] and cells.get(spread):
-                cells[name] = rounded(value, 2 * values[spread])
+        for column in (f"{name}_{kind}" for kind in _ERROR_KINDS):
+            if cells[name] and cells.get(column):
+                cells[name] = rounded(value, 2 * values[column])
     for prefix in (name.removesuffix("lower") for name in values if name.endswith("lower")):
         if f"{prefix}upper" not in values:
             continue
         ends = [values[prefix + end] for end in ("lower", "upper")]
         share = prefix.rstrip("_") in _SHARES or (label == "relative" and not prefix)
-        kinds = (prefix.rstrip("_"), *(prefix + kind for kind in _CENTRES + _SPREADS))
+        kinds = (prefix.rstrip("_"), *(prefix + kind for kind in _CENTRES + _ERROR_KINDS))
         names = [name for name in kinds if cells.get(name)]
         centre = values[names[0]] if names else math.nan
         lower, upper = (math.nan if pd.isna(end) else end for end in ends)

@@ -80,8 +80,8 @@ class Rounded:
         half = (self.upper - self.lower) / 2
         if math.isinf(half):
             half = min(abs(self.mean - self.lower), abs(self.upper - self.mean))
-        reach = max(abs(self.lower), abs(self.upper))  # which keeps two digits at least
-        return write(value, min(half, _SECOND_DIGIT_BELOW * reach / 10), signed=self.signed)
+        largest = max(abs(self.lower), abs(self.upper))  # which keeps two digits at least
+        return write(value, min(half, _SECOND_DIGIT_BELOW * largest / 10), signed=self.signed)
 
     @property
     def estimate(self) -> str:

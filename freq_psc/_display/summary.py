@@ -91,8 +91,8 @@ def table_latex(table: pd.DataFrame, index: bool = True) -> str:
         table = table.reset_index(names=[name or "" for name in table.index.names])
     align = "".join("r" if dtype.kind in "iuf" else "l" for dtype in table.dtypes)
     rows = [table.columns, *table.itertuples(index=False)]
-    head, *body = [" & ".join(map(cell, row)) + r" \\" for row in rows]
-    lines = [rf"\begin{{tabular}}{{{align}}}", r"\toprule", head, r"\midrule", *body]
+    header, *body = [" & ".join(map(cell, row)) + r" \\" for row in rows]
+    lines = [rf"\begin{{tabular}}{{{align}}}", r"\toprule", header, r"\midrule", *body]
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
 

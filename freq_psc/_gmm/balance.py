@@ -28,8 +28,8 @@ def check_overlap(before: Array, target: Array, labels: Sequence[Label]) -> None
         where = f"the post-period mean of {names} lies outside its pre-period range"
     else:
         whiten = whitener(before) * np.sqrt(len(before))
-        found = linprog(np.zeros(len(before)), A_eq=(before @ whiten).T, b_eq=target @ whiten)
-        if found.status != 2:  # infeasible
+        programme = linprog(np.zeros(len(before)), A_eq=(before @ whiten).T, b_eq=target @ whiten)
+        if programme.status != 2:  # infeasible
             return
         where = "the donors' post-period means lie outside the convex hull of their pre periods"
     raise PanelError(
@@ -68,13 +68,13 @@ def balance(before: Array, target: Array, proxies: Array, root: Array) -> Array:
     starts = 0.5 * np.random.default_rng(0).standard_normal((_STARTS, size))
     starts[0] = 0
     tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
-    found = []
+    solutions = []
     for start in starts:
         point = least_squares(imbalance, start, slope, method="lm", max_nfev=300, **tight).x
-        found.append((float(np.linalg.norm(imbalance(point))), point))
-        if found[-1][0] < _SOLVED * np.linalg.norm(goal):
+        solutions.append((float(np.linalg.norm(imbalance(point))), point))
+        if solutions[-1][0] < _SOLVED * np.linalg.norm(goal):
             break
-    miss, point = min(found, key=lambda pair: pair[0])
+    miss, point = min(solutions, key=lambda pair: pair[0])
 
     solved = miss < _SOLVED * np.linalg.norm(goal)
     if square and not solved:

@@ -56,12 +56,12 @@ def minimise(design: Design, root: Array, guess: Array, near: Array | None = Non
     with np.errstate(all="ignore"):
         for start in chain([] if near is None else [near], _starts(design, guess)):
             try:
-                found = least_squares(
+                solution = least_squares(
                     weighted, start, slope, method="lm", x_scale="jac",
                     ftol=1e-14, xtol=1e-14, gtol=1e-14, max_nfev=2000,
                 )  # fmt: skip
-                if found.cost < lowest * (1 - 1e-9) and _converged(design, root, found.x):
-                    best, lowest = found.x, found.cost
+                if solution.cost < lowest * (1 - 1e-9) and _converged(design, root, solution.x):
+                    best, lowest = solution.x, solution.cost
             except (np.linalg.LinAlgError, ValueError):
                 continue
             exact_root = lowest < 1e-24

@@ -11,7 +11,7 @@ from freq_psc._model.design import Design
 
 @dataclass(frozen=True)
 class JTest:
-    """Hansen's test that the spare moments hold. Where undefined, `reason` says why."""
+    """Hansen's test of the overidentifying restrictions. Where undefined, `reason` says why."""
 
     stat: float
     df: int

@@ -40,8 +40,8 @@ class Stage:
         """Apply B = (G' Omega G)^-1 G' Omega along the last axis."""
         return moments @ (left_inverse(self.root @ self.slope) @ self.root).T
 
-    def spare(self, terms: Array) -> Array:
-        """Return each period's part in the moments that the solution leaves, shape (T, spare)."""
+    def overidentifying(self, terms: Array) -> Array:
+        """Return each period's part in the moments that the solution leaves, shape (T, count)."""
         return terms[0] @ self.root.T @ complement(self.root @ self.slope)
 
 
@@ -76,13 +76,13 @@ def linear_stage(
     return Stage(root, instruments.T @ regressors)
 
 
-def spare_test(spare: Array, steps: IntArray, lags: int) -> JTest:
-    """Test that the spare moments, shape (T, count), have mean zero: Hansen's J, linearised."""
-    if not spare.size:
+def overidentification_test(overidentifying: Array, steps: IntArray, lags: int) -> JTest:
+    """Test that these moments, shape (T, count), have mean zero: Hansen's J, linearised."""
+    if not overidentifying.size:
         reason = "the model is exactly identified, so no moment is left to test."
         return JTest(math.nan, 0, math.nan, reason)
-    if spare.shape[1] > spare.any(axis=1).sum() / 2:
+    if overidentifying.shape[1] > overidentifying.any(axis=1).sum() / 2:
         return JTest(math.nan, 0, math.nan, "there are too many moments. Set proxy_components.")
-    standard = spare.sum(axis=0) @ whitener(bartlett_root(spare, steps, lags))
+    standard = overidentifying.sum(axis=0) @ whitener(bartlett_root(overidentifying, steps, lags))
     stat = float(standard @ standard)
     return JTest(stat, len(standard), float(chdtrc(len(standard), stat)))

@@ -30,30 +30,34 @@ def efficient_root(design: Design, instruments: Array, residuals: Array, lags: i
 
 def fixed_root(design: Design) -> Array:
     """The root of the identity or of the user's matrix."""
-    size, head = design.data.instruments.shape[1], design.n_bridge_moments
+    size, n_moments = design.data.instruments.shape[1], design.n_bridge_moments
     given = design.options.weighting
     root = np.eye(size)
     if design.options.weighting_name == "matrix":
-        factor = _matrix_root(given, head, size)
+        factor = _matrix_root(given, n_moments, size)
         root[: len(factor), : len(factor)] = factor
-    if head < size and design.options.moments == "two_stage" and not root[:head, head:].any():
+    if (
+        n_moments < size
+        and design.options.moments == "two_stage"
+        and not root[:n_moments, n_moments:].any()
+    ):
         # The trend's moments are then solved exactly under any weight, so give them one
         # that keeps the system well scaled.
-        first = design.data.instruments[:, :head] @ root[:head, :head].T
-        trend = whitener(design.data.instruments[:, head:]).T
-        root[head:, head:] = trend * column_sizes(first).max()
+        first = design.data.instruments[:, :n_moments] @ root[:n_moments, :n_moments].T
+        trend = whitener(design.data.instruments[:, n_moments:]).T
+        root[n_moments:, n_moments:] = trend * column_sizes(first).max()
     return root
 
 
-def _matrix_root(given: object, head: int, size: int) -> Array:
+def _matrix_root(given: object, n_moments: int, size: int) -> Array:
     try:
         matrix = np.array(given, dtype=float)
     except (TypeError, ValueError):
         matrix = np.empty(0)
-    if matrix.shape not in ((head, head), (size, size)):
+    if matrix.shape not in ((n_moments, n_moments), (size, size)):
         raise PanelError(
-            f"A weighting matrix must be {head} x {head} (the proxy moments, then any intercept "
-            f"and covariates) or {size} x {size} (with the trend's moments last), not "
+            f"A weighting matrix must be {n_moments} x {n_moments} (the proxy moments, then any "
+            f"intercept and covariates) or {size} x {size} (with the trend's moments last), not "
             f"{matrix.shape}."
         )
     diagonal = np.diag(matrix)

@@ -108,12 +108,12 @@ class OutcomeBridge(Estimate):
         if ridge is None or k < 2 or self.options.bridge != "linear" or not self.form.linear:
             return plain
         contrasts = (np.eye(k) - 1 / k) / self.scales[:k] * (k / ridge)
-        pull = self.influence[:, :k] @ contrasts.T
+        contrast_influence = self.influence[:, :k] @ contrasts.T
         regressors = np.hstack([self.data.features, self.data.effects])[:periods]
-        response = regressors @ (self.influence.T @ pull)
+        response = regressors @ (self.influence.T @ contrast_influence)
         fitted = len(self.theta) if periods > self.panel.n_pre else self.form.n_bridge
         dof, residuals = max(periods - fitted, 1), plain
-        values, axes = np.linalg.eigh(pull.T @ pull)
+        values, axes = np.linalg.eigh(contrast_influence.T @ contrast_influence)
         moves = response @ axes * (contrasts @ self.theta[:k] @ axes)
         moves[:, values <= 1e-14 * values[-1]] = 0
         for _ in range(5):
@@ -127,8 +127,8 @@ class OutcomeBridge(Estimate):
     @cached_property
     def diagnostics(self) -> Diagnostics:
         strength, weighting = self._own_checks
-        found = diagnose(self, [strength, overidentification_check(self.j_test), weighting])
-        return replace(found, conditional_f=conditional_f(self.design, self.solution))
+        diagnostics = diagnose(self, [strength, overidentification_check(self.j_test), weighting])
+        return replace(diagnostics, conditional_f=conditional_f(self.design, self.solution))
 
     @cached_property
     def _own_checks(self) -> list[Check]:

@@ -38,7 +38,7 @@ class PeriodWeights:
     tilted: Array
     stage: Stage
     errors: Array
-    spare: Array
+    overidentifying: Array
     imbalance: float
     notes: tuple[str, ...]
 
@@ -65,10 +65,12 @@ class PeriodWeights:
         parts = (tilted[:, :1] - averaging[:, None]) * h
         parts += np.outer(averaging - plain[:, 0], target)  # centres both sides, and sums to zero
         stage, terms = Stage(root, -h.T @ tilted), fixed_terms(parts)
-        errors, spare = stage.solve(terms), stage.spare(terms)
+        errors, overidentifying = stage.solve(terms), stage.overidentifying(terms)
         names = ["constant", *names]
-        imbalance = float(np.sum((root @ parts.sum(axis=0)) ** 2)) if spare.size else 0.0
-        return PeriodWeights(beta, names, basis, tilted, stage, errors, spare, imbalance, notes)
+        imbalance = float(np.sum((root @ parts.sum(axis=0)) ** 2)) if overidentifying.size else 0.0
+        return PeriodWeights(
+            beta, names, basis, tilted, stage, errors, overidentifying, imbalance, notes
+        )
 
     @property
     def scales(self) -> Array:

@@ -74,7 +74,7 @@ class SingleProxy(staged.Staged):
             lags=lags,
             objective=float(np.sum((residuals[: panel.n_pre] @ problem.g / panel.n_pre) ** 2)),
             notes=_notes(problem, ridge),
-            spare=_spare(problem, len(panel.y)),
+            overidentifying=_overidentifying(problem, len(panel.y)),
             checks=(),
             problem=problem,
             trend=trend,
@@ -157,7 +157,7 @@ def _problem(panel: Panel, options: Options) -> RidgeProblem:
     return problem
 
 
-def _spare(problem: RidgeProblem, periods: int) -> Array:
+def _overidentifying(problem: RidgeProblem, periods: int) -> Array:
     """Return each period's part in the moments that few donors leave over, under no ridge."""
     if problem.directions.shape[1] == problem.g.shape[1]:
         return np.zeros((periods, 0))
@@ -197,8 +197,10 @@ def _time_basis(panel: Panel, detrend: Detrend) -> Array:
 
 def _influence(panel: Panel, features: Array, weights: Array, trend: staged.TrendFit) -> Array:
     """Extend the weights' influence to any intercept, and to the trend. Shape (T, parameters)."""
-    head = np.zeros(features.shape)
-    head[: panel.n_pre, : weights.shape[1]] = weights
+    first_stage = np.zeros(features.shape)
+    first_stage[: panel.n_pre, : weights.shape[1]] = weights
     level = 1 / panel.n_pre - weights @ panel.W[: panel.n_pre].mean(axis=0)
-    head[: panel.n_pre, weights.shape[1] :] = level[:, None]
-    return np.hstack([head, trend.projection - head @ (features.T @ trend.projection)])
+    first_stage[: panel.n_pre, weights.shape[1] :] = level[:, None]
+    return np.hstack(
+        [first_stage, trend.projection - first_stage @ (features.T @ trend.projection)]
+    )

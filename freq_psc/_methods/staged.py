@@ -11,7 +11,7 @@ from freq_psc._common.errors import DiagnosticWarning, PanelError, PSCWarning, l
 from freq_psc._common.linalg import left_inverse, rms
 from freq_psc._common.types import Array, Label
 from freq_psc._gmm.overidentification import JTest
-from freq_psc._gmm.stages import Stage, linear_stage, spare_test
+from freq_psc._gmm.stages import Stage, linear_stage, overidentification_test
 from freq_psc._inference.diagnostics import diagnose, overidentification_check
 from freq_psc._inference.flags import Check, Diagnostics
 from freq_psc._inference.proxy_noise import own_noise
@@ -108,7 +108,7 @@ class Staged(Estimate):
 
     Attributes
     ----------
-    spare : ndarray, shape (T, count)
+    overidentifying : ndarray, shape (T, count)
         Each period's part in the moments that the solution leaves over.
     checks : tuple of Check
         The method's own diagnostics.
@@ -118,12 +118,12 @@ class Staged(Estimate):
     weightings = ("2sls", "identity")
     spare_remedy: ClassVar[str] = "Leave out proxies in turn, or add a donor."
 
-    spare: Array
+    overidentifying: Array
     checks: tuple[Check, ...]
 
     @cached_property
     def j_test(self) -> JTest:
-        return spare_test(self.spare, self.panel.steps, self.lags)
+        return overidentification_test(self.overidentifying, self.panel.steps, self.lags)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -135,15 +135,15 @@ class Staged(Estimate):
         check = overidentification_check(self.j_test)
         flag = replace(
             check.flag,
-            finding=f"The data contradict the {self.title} method: its spare moments do not hold.",
+            finding=f"The data contradict the {self.title} method: its extra moments do not hold.",
             remedy=self.spare_remedy,
         )
         return Check(check.name, check.statistic, check.pvalue, check.flagged, flag)
 
     @property
     def cautions(self) -> Sequence[PSCWarning]:
-        own = [DiagnosticWarning(check.flag.message) for check in self.checks if check.flagged]
-        return [*own, *super().cautions]
+        flagged = [DiagnosticWarning(check.flag.message) for check in self.checks if check.flagged]
+        return [*flagged, *super().cautions]
 
     @property
     def proxy_sample(self) -> tuple[slice, Array]:

@@ -70,7 +70,7 @@ class _Coefficients:
 
     values: Array
     errors: Array
-    spare: Array
+    overidentifying: Array
     checks: tuple[Check, ...]
     note: str | None
 
@@ -109,17 +109,17 @@ class Surrogate(staged.Staged):
         options = replace(options, trend="constant")
         features = staged.with_constant(panel.W, options.intercept)
         surrogates = _Surrogates.of(panel, options, features)
-        found = cls._coefficients(panel, options, features, surrogates)
-        head = features.shape[1]
-        alpha, delta = np.split(found.values, [head])
+        solved = cls._coefficients(panel, options, features, surrogates)
+        n_bridge = features.shape[1]
+        alpha, delta = np.split(solved.values, [n_bridge])
 
         averaging = post_weights(panel, options, np.ones((panel.n_post, 1)))
         averaging /= averaging.sum()
         path, mean = surrogates.values @ delta, averaging @ surrogates.values
         variation = (averaging * (path - mean @ delta))[:, None]
-        att_errors = fixed_terms(variation) + found.errors[..., head:] @ mean[:, None]
+        att_errors = fixed_terms(variation) + solved.errors[..., n_bridge:] @ mean[:, None]
         att_errors -= surrogates.shift(delta, features, averaging[:, None])
-        scores, influence = np.concatenate([found.errors, att_errors], axis=-1)
+        scores, influence = np.concatenate([solved.errors, att_errors], axis=-1)
 
         residuals = panel.y - features @ alpha - path
         lags = max(choose_lags(options, panel.steps, one) for one in (residuals, scores[:, -1]))
@@ -131,18 +131,18 @@ class Surrogate(staged.Staged):
             panel=panel,
             options=options,
             labels=staged.bridge_labels(panel, options.intercept) | {"trend": [*terms]},
-            form=mc.Form("linear", False, head),
+            form=mc.Form("linear", False, n_bridge),
             data=mc.Arrays(panel.y, features, effects),
-            theta=np.r_[found.values, mean @ delta],
+            theta=np.r_[solved.values, mean @ delta],
             residuals=residuals,
             influence=influence,
             cov_factor=cov_factor,
             extra_factor=_excess(cov_factor, influence, residuals, panel.steps, lags),
             averaging=averaging,
             lags=lags,
-            notes=(found.note,) if found.note else (),
-            spare=found.spare,
-            checks=found.checks,
+            notes=(solved.note,) if solved.note else (),
+            overidentifying=solved.overidentifying,
+            checks=solved.checks,
             path_error=float(np.linalg.norm(bartlett_root(variation, panel.steps, lags))),
         )
 
@@ -168,7 +168,7 @@ class Surrogate(staged.Staged):
         return _Coefficients(
             np.r_[alpha, delta],
             np.concatenate([alpha_errors, delta_errors], axis=-1),
-            np.hstack([first.spare(first_terms), second.spare(terms)]),
+            np.hstack([first.overidentifying(first_terms), second.overidentifying(terms)]),
             (
                 stage_checks.bridge_strength(panel, features, before, alpha_errors[1]),
                 stage_checks.surrogate_strength(values, after, direct, mean),
@@ -192,12 +192,12 @@ class Surrogate(staged.Staged):
         The controls scale the rest of the variance, which is at least the residual's own part.
         """
         assert self.extra_factor is not None
-        law, own = super().noise_law, (self.path_error / self.forecast_sd) ** 2
+        law, path_share = super().noise_law, (self.path_error / self.forecast_sd) ** 2
         beyond_residual = (
             float(np.sum((self.extra_factor @ self.att_gradient) ** 2)) / self.forecast_sd**2
         )
-        rest = 1 - min(own, beyond_residual)
-        return replace(law, factors=np.sqrt(own + rest * law.factors**2))
+        rest = 1 - min(path_share, beyond_residual)
+        return replace(law, factors=np.sqrt(path_share + rest * law.factors**2))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -240,7 +240,7 @@ class SurrogatePost(Surrogate):
         errors = stage.solve(terms)
         slopes = np.pad(surrogates.values[post].mean(axis=0), (features.shape[1], 0))
         checks = (stage_checks.surrogate_strength(regressors, instruments, errors[1], slopes),)
-        return _Coefficients(values, errors, stage.spare(terms), checks, proxies.note)
+        return _Coefficients(values, errors, stage.overidentifying(terms), checks, proxies.note)
 
 
 def _check_surrogate_proxies(panel: Panel) -> None:

@@ -38,7 +38,7 @@ class _Bridge:
     alpha: Array
     errors: Array
     free: Array
-    spare: Array
+    overidentifying: Array
     checks: tuple[Check, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -81,7 +81,7 @@ class DoublyRobust(staged.Staged):
         scores, influence = np.concatenate(
             [bridge.errors, weights.errors, kappa_errors[..., :kept], gamma_errors], axis=-1
         )
-        own = {"beta": weights.names, "correction": ["kappa"] * kept, "trend": trend.names}
+        blocks = {"beta": weights.names, "correction": ["kappa"] * kept, "trend": trend.names}
         after = panel.post[:, None] * np.ones(kept)
         features = np.hstack([h, np.zeros_like(weights.tilted), after])
         lags = choose_lags(options, panel.steps, residuals)
@@ -89,7 +89,7 @@ class DoublyRobust(staged.Staged):
         return cls(
             panel=panel,
             options=options,
-            labels=staged.bridge_labels(panel, True) | own,
+            labels=staged.bridge_labels(panel, True) | blocks,
             form=mc.Form("linear", False, features.shape[1]),
             data=mc.Arrays(panel.y, features, trend.effects),
             theta=np.r_[bridge.alpha, weights.beta, kappa[:kept], gamma],
@@ -101,7 +101,7 @@ class DoublyRobust(staged.Staged):
             lags=lags,
             objective=weights.imbalance,
             notes=(*bridge.notes, *weights.notes),
-            spare=np.hstack([bridge.spare, weights.spare]),
+            overidentifying=np.hstack([bridge.overidentifying, weights.overidentifying]),
             checks=(*bridge.checks, stage_checks.overlap(weights.effective, panel.n_pre)),
             balanced=weights,
             free=bridge.free,
@@ -117,7 +117,7 @@ class DoublyRobust(staged.Staged):
         checks = (stage_checks.bridge_strength(panel, h, instruments, errors[1]),)
         notes = (proxies.note,) if proxies.note else ()
         free = np.eye(len(alpha))
-        return _Bridge(alpha, errors, free, stage.spare(terms), checks, notes)
+        return _Bridge(alpha, errors, free, stage.overidentifying(terms), checks, notes)
 
     @cached_property
     def identified(self) -> Array:

@@ -80,9 +80,13 @@ class Design:
 
     def untreated(self, rows: IntArray) -> "Design":
         """Keep some rows, and drop the effect's terms and moments."""
-        head = self.n_bridge_moments
+        n_moments = self.n_bridge_moments
         kept = {name: part[rows] for name, part in vars(self.data).items() if part is not None}
-        for name, count in (("effects", 0), ("instruments", head), ("instrument_slopes", head)):
+        for name, count in (
+            ("effects", 0),
+            ("instruments", n_moments),
+            ("instrument_slopes", n_moments),
+        ):
             if name in kept:
                 kept[name] = kept[name][:, :count]
         return replace(
@@ -260,8 +264,8 @@ def _with_shared_covariates(data: Arrays, panel: Panel, proxies: ProxyTerms) -> 
     slopes[:rows, :n_terms, n_bridge:] = of_proxies
     last = data.instruments.shape[1] - data.effects.shape[1]
     slopes[:rows, last - n_shared : last, :n_bridge] = donors[:rows]
-    own = panel._covariates_of([panel.treated])[:, 0]
-    return replace(data, own_covariates=own, donor_covariates=donors, instrument_slopes=slopes)
+    treated = panel._covariates_of([panel.treated])[:, 0]
+    return replace(data, own_covariates=treated, donor_covariates=donors, instrument_slopes=slopes)
 
 
 def _with_null_space(design: Design, bridge: object, terms: Array) -> Design:
@@ -272,15 +276,19 @@ def _with_null_space(design: Design, bridge: object, terms: Array) -> Design:
     if isinstance(bridge, Sieve):
         weights, controls = np.hsplit(data.features[: len(terms)], [n_weights])
         controls = np.hstack([controls, data.effects[: len(terms)]])
-        found = sieve.weak_null_space(weights, terms, controls, bridge.rank)
-        note = f"Minimum-norm solution in {n_weights - found.shape[1]} of {n_weights} directions."
+        directions = sieve.weak_null_space(weights, terms, controls, bridge.rank)
+        note = (
+            f"Minimum-norm solution in {n_weights - directions.shape[1]} of {n_weights} directions."
+        )
     else:
-        found = sieve.exact_null_space(np.hstack([data.features, data.effects]), data.instruments)
-        if not found.size:
+        directions = sieve.exact_null_space(
+            np.hstack([data.features, data.effects]), data.instruments
+        )
+        if not directions.size:
             return design
-        found = np.linalg.qr(found[: design.form.n_bridge])[0]
+        directions = np.linalg.qr(directions[: design.form.n_bridge])[0]
         labels = [label for block in design.labels.values() for label in block]
-        names = involved(found, data.features, labels[: design.form.n_bridge])
+        names = involved(directions, data.features, labels[: design.form.n_bridge])
         note = f"The coefficients of {names} are not unique: they, or the proxies, are collinear."
         if not design.form.linear:
             raise PanelError(f"{note} Leave one of them out with exclude=, or add proxies.")
@@ -289,8 +297,8 @@ def _with_null_space(design: Design, bridge: object, terms: Array) -> Design:
             "proxies."
         )
         warn(note, IdentificationWarning)
-    null = np.zeros((len(design.null), found.shape[1]))
-    null[: len(found)] = found
-    if found.size:
-        warn_if_effect_moves(found, data.features[:, : len(found)], n_pre)
+    null = np.zeros((len(design.null), directions.shape[1]))
+    null[: len(directions)] = directions
+    if directions.size:
+        warn_if_effect_moves(directions, data.features[:, : len(directions)], n_pre)
     return replace(design, null=null, notes=(*design.notes, note))

@@ -65,7 +65,7 @@ def _components(options: Options, n_terms: int, n_pre: int, n_weights: int) -> i
     if isinstance(count, str):
         if options.weighting_name in ("identity", "matrix") or n_terms <= n_pre / 2:
             return None
-        # Two spare instruments: just-identified 2SLS has no finite variance.
+        # Overidentify by two: just-identified 2SLS has no finite variance.
         count = max(n_weights + 2, n_pre // 3)
         return count if count < n_terms else None
     if count is not None and count > min(n_terms, n_pre):

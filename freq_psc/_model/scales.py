@@ -16,14 +16,14 @@ def coefficient_scales(
     deviations. The intercept's also covers the level that the other terms could add.
     """
     y = data.y[:n_pre]
-    level, spread = float(rms(y)), float(y.std())
+    level, sd = float(rms(y)), float(y.std())
     if form.link == "linear":
         columns = mc.untreated_gradient(form, data, theta)[:n_pre, : form.trend.start]
     else:
         columns = data.features[:n_pre]
-        level, spread = max(1.0, abs(np.log(y.mean()))), 1.0
+        level, sd = max(1.0, abs(np.log(y.mean()))), 1.0
     sizes = np.where(columns.any(axis=0), rms(columns), 1.0)
     varies = columns.std(axis=0) > 1e-6 * sizes
-    scales = np.maximum(level / sizes, spread / np.where(varies, columns.std(axis=0), np.inf))
+    scales = np.maximum(level / sizes, sd / np.where(varies, columns.std(axis=0), np.inf))
     scales[intercept] = scales @ np.abs(columns.mean(axis=0))
     return scales

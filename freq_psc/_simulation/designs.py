@@ -90,8 +90,8 @@ def _trend(given: Setting) -> Drawn:
 def _poisson(given: Setting) -> Drawn:
     latent = given.rng.uniform(size=(len(given.post), given.factors))
     control = latent / (math.e - 1)  # so that E exp(W) = exp(latent)
-    own = np.exp(latent.sum(axis=1) + given.effect * given.post)
-    counts = given.rng.poisson(np.column_stack([own, control, control])).astype(float)
+    treated = np.exp(latent.sum(axis=1) + given.effect * given.post)
+    counts = given.rng.poisson(np.column_stack([treated, control, control])).astype(float)
     return replace(given.drawn(counts), att=(math.e - 1) ** given.factors * np.expm1(given.effect))
 
 
