@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import warnings
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from types import ModuleType
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from xarray import Dataset, DataTree
 
 Container: TypeAlias = "InferenceData | DataTree"
+_TESTED_NUTPIE = ("0.16.",)
 
 
 @cache
@@ -59,19 +60,30 @@ def power_scaling(idata: Container, name: str, part: str) -> Array:
         return arviz().psense(idata, group=part, var_names=[name])[name].values
 
 
-def nutpie_model(density: "CFunc", keep: "CFunc", numbers: Array, size: int) -> "CompiledModel":
+def jitter(size: int, seed: int) -> Array:
+    """Return a point for a chain to start from, in whitened coordinates."""
+    return np.random.default_rng(seed).uniform(-1, 1, size)
+
+
+def nutpie_c_model(
+    density: "CFunc", keep: "CFunc", numbers: Array, size: int
+) -> "CompiledModel | None":
     """Wrap C functions as nutpie wraps those that it compiles from PyMC. The draws are named "x".
 
-    nutpie's public route for a density is a Python callback, which is several times slower. This
-    one rests on its class's fields, so pyproject.toml holds nutpie to the series that is tested.
+    That is several times faster than its public route, a Python callback, but rests on a private
+    class and calling convention. So return None for a series of nutpie that has not been tested.
     """
     arviz()  # nutpie imports it
+    import nutpie
+
+    if not nutpie.__version__.startswith(_TESTED_NUTPIE):
+        return None
     from nutpie.compile_pymc import CompiledPyMCModel
 
     parts = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel)) | {
         "compiled_logp_func": density,
         "compiled_expand_func": keep,
-        "initial_point_func": lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
+        "initial_point_func": partial(jitter, size),
         "user_data": numbers,
         "n_expanded": size,
         "shape_info": (["x"], [slice(size)], [(size,)]),

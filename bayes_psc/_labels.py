@@ -29,7 +29,7 @@ RESERVED = frozenset(
     {*DIMENSIONS, *DIMENSIONS.values(), "chain", "draw", "att", "cumulative", "relative"}
     | {"intercept", "rho", "s", "kappa", "sigma", "violation", "smoothness", "roughness"}
     | {"donors", "instruments", "residual", "proxy_moments", "moment", "moment_jacobian"}
-    | {"horseshoe_global", "horseshoe_slab", "fixed_directions"}
+    | {"horseshoe_global", "horseshoe_slab", "fixed_directions", "weight_moments", "trend_shape"}
 )
 
 

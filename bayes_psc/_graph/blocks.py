@@ -8,11 +8,11 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
-from bayes_psc._graph.flat import Flat
+from bayes_psc._graph.flat import DrawableFlat
 from bayes_psc._graph.user_priors import Copier
 from bayes_psc._graph.variables import learned_scales, native_prior, register
 from bayes_psc._labels import dimension
-from bayes_psc._priors.resolved import Learned, ResolvedPriors
+from bayes_psc._priors.resolved import Learned, Native, ResolvedPriors
 from freq_psc._common.linalg import complement, left_inverse
 from freq_psc._common.types import Array, IntArray
 from freq_psc.seam import Estimate
@@ -65,6 +65,8 @@ class _Blocks:
         natives = [part for part in self.plan.natives if part.index[0] in index]
         if natives and natives[0].name == block:
             return register(native_prior(natives[0], self.copier, scalar=not dims), block, dims)
+        if natives and natives[0].name == "att":
+            return self._trend_given_att(natives[0], index)
         rows, _ = self._rows(index)
         if not natives and len(rows) in (0, len(index)):
             return self._variable(block, index, dims)
@@ -75,6 +77,18 @@ class _Blocks:
             else:
                 entries.append(self._variable(f"{block}_{k}", index[k : k + 1], None))
         return pm.Deterministic(block, pt.stack(entries) if dims else entries[0], dims=dims)
+
+    def _trend_given_att(self, native: Native, index: IntArray) -> TensorVariable:
+        """Add the mean effect under its own prior, the trend's shape, and the trend they make."""
+        values = [register(native_prior(native, self.copier, scalar=True), "prior_of_att")[None]]
+        rows, normal = self._rows(index)
+        if len(rows):
+            learned = [part for part in self.plan.learned if part.rows[:, index].any()]
+            sd = pt.concatenate([pt.constant(self.plan.sd[normal]), *map(learned_scales, learned)])
+            mean = np.pad(self.plan.mean[normal], (0, len(rows) - len(normal)))
+            values.append(pm.Normal("trend_shape", mean, sd, shape=len(rows)))
+        inverse = np.linalg.inv(np.vstack([native.rows[:, index], rows]))
+        return pm.Deterministic("trend", inverse @ pt.concatenate(values), dims=dimension("trend"))
 
     def _rows(self, index: IntArray) -> tuple[Array, IntArray]:
         """Return the rows of the normal and learned priors on some entries, and where the former
@@ -98,7 +112,7 @@ class _Blocks:
             options["default_transform"] = self._whitening(index, summed)
 
         if not len(rows):
-            return Flat(name, **options)
+            return DrawableFlat(name, **options)
         if not dims:
             return pm.Normal(name, mean[0] / rows[0, 0], sd[0] / abs(rows[0, 0]), **options)
         if summed:
@@ -133,8 +147,12 @@ def _normal(
     scales = pt.concatenate([sd, *map(learned_scales, learned)]) if learned else sd
     if np.count_nonzero(rows) == len(rows) and np.diag(rows).all():
         return pm.Normal(name, centre, np.abs(np.diag(inverse)) * scales, **options)
-    # The only learned prior that gets here is a random walk, whose rows are triangular already.
-    lower = np.tril(inverse) * scales if learned else _lower_root(inverse * sd)
+    if not learned:
+        lower = _lower_root(inverse * sd)
+    elif np.triu(rows, 1).any():
+        lower = pt.linalg.cholesky((inverse * scales) @ (inverse * scales).T)
+    else:  # a random walk on its own
+        lower = np.tril(inverse) * scales
     return pm.MvNormal(name, centre, chol=lower, **options)
 
 

@@ -13,7 +13,10 @@ class _UndefinedDraws(FlatRV):
         return np.full(() if size is None else size, np.nan)
 
 
-class Flat(pm.Flat):
+class DrawableFlat(pm.Flat):
     """As `pm.Flat`, but a draw is NaN and no error. PyMC finds a node's shape by drawing it."""
 
     rv_op = _UndefinedDraws()
+
+
+Flat = DrawableFlat

@@ -45,7 +45,14 @@ def build_model(estimate: Estimate, likelihood: QuasiLikelihood, plan: ResolvedP
 
         moments = residual @ mc.instruments(form, data, theta) / len(estimate.residuals)
         moments = _with_remainder(moments, centred, likelihood, theta)
-        observe_moments(_with_violation(moments, estimate, likelihood, plan), likelihood.mixture)
+        bias = _violation_bias(estimate, likelihood, plan)
+        if bias is not None:
+            moments = moments + likelihood.standardiser.T @ bias
+        observe_moments(moments, likelihood.mixture)
+        if count := likelihood.normal_factor.shape[1]:
+            misfit = centred.theta - theta if bias is None else centred.theta - theta + bias
+            standardised = likelihood.normal_standardiser.T @ misfit
+            pm.Normal("weight_moments", standardised, 1, observed=np.zeros(count))
         if form.link != "linear":
             parts = (estimate.influence @ likelihood.standardiser).T, likelihood.factor
             pm.Potential(
@@ -102,15 +109,14 @@ def _with_remainder(
     return moments + level + slopes @ (theta - estimate.theta)
 
 
-def _with_violation(
-    moments: TensorVariable, estimate: Estimate, likelihood: QuasiLikelihood, plan: ResolvedPriors
-) -> TensorVariable:
-    """Let the assumptions fail. The bias's last columns only leave open directions to the prior."""
-    count = plan.bias.shape[1] - estimate.open_directions.shape[1]
-    if not count:
-        return moments
-    departures = pm.Normal("violation", 0, 1, shape=count)
-    return moments + likelihood.standardiser.T @ plan.bias[:, :count] @ departures
+def _violation_bias(
+    estimate: Estimate, likelihood: QuasiLikelihood, plan: ResolvedPriors
+) -> TensorVariable | None:
+    """Let the assumptions fail, and return the bias in theta."""
+    count = (
+        plan.bias.shape[1] - estimate.open_directions.shape[1] - likelihood.normal_factor.shape[1]
+    )
+    return plan.bias[:, :count] @ pm.Normal("violation", 0, 1, shape=count) if count else None
 
 
 def _posterior_root(likelihood: QuasiLikelihood, plan: ResolvedPriors) -> Array:

@@ -34,7 +34,7 @@ def native_prior(
     native: Native, copier: Copier, hold: Holder = constant, scalar: bool = False
 ) -> TensorVariable:
     """Return the prior's distribution or expression. Only its hyperpriors join the model."""
-    size = len(native.index)
+    size = len(native.rows)
     if native.concentration is not None:
         concentration = pt.specify_shape(hold("concentration", native.concentration), size)
         return pm.Dirichlet.dist(concentration, shape=size)

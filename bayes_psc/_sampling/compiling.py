@@ -2,8 +2,11 @@
 
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from ctypes import c_double
+from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +17,7 @@ from freq_psc._common.errors import warn
 from freq_psc._common.types import Array
 
 if TYPE_CHECKING:
+    from numba.core.ccallback import CFunc
     from nutpie.sample import CompiledModel
     from pymc import Model
 
@@ -46,17 +50,63 @@ def _announcing(progressbar: bool, text: str) -> Iterator[None]:
         yield
 
 
-def compile_kernel(numbers: Array, size: int, progressbar: bool) -> "CompiledModel | None":
-    """Return `kernel.py` on these numbers, or None where this nutpie or Numba cannot take it."""
+def compile_kernel(
+    name: str, numbers: Array, size: int, progressbar: bool
+) -> "tuple[CompiledModel, bool] | None":
+    """Return a kernel of this folder on these numbers, and whether threads can share its chains.
+
+    Return None where nutpie or Numba cannot run.
+    """
     text = "Compiling the sampler. Later fits will find it on disk."
     try:
-        from bayes_psc._sampling import kernel
-
         with _kernel_lock, _announcing(progressbar, text):
-            density, keep = kernel.callbacks()
-        return _compat.nutpie_model(density, keep, numbers, size)
+            density, keep = callbacks(name)
+        if model := _compat.nutpie_c_model(density, keep, numbers, size):
+            return model, True
+        evaluate = partial(evaluate_kernel, density, numbers)
+        return _python_model(evaluate, size, partial(_compat.jitter, size)), False
     except (ImportError, AttributeError, TypeError):
         return None
+
+
+def callbacks(name: str) -> "tuple[CFunc, CFunc]":
+    """Return nutpie's two C functions for "kernel" or "collapsed_kernel"."""
+    from numba.core.types import CPointer, double, int64, uint64, voidptr
+
+    from bayes_psc._sampling.kernel import keep
+    from bayes_psc._sampling.numba_cache import compiled
+
+    array, kernel = CPointer(double), import_module(f"{__package__}.{name}")
+    return (
+        compiled(kernel.density, int64(uint64, array, array, array, voidptr)),
+        compiled(keep, int64(uint64, uint64, array, array, voidptr)),
+    )
+
+
+def evaluate_kernel(density: "CFunc", numbers: Array, point: Array) -> tuple[float, Array]:
+    """Call a kernel from Python, for its log density and gradient."""
+    arrays = np.array(point, dtype=float), np.empty(len(point)), np.empty(1)
+    pointers = map(c_double.from_buffer, arrays)
+    failed = density.ctypes(len(point), *pointers, numbers.ctypes.data)
+    return -np.inf if failed else float(arrays[2][0]), arrays[1]
+
+
+def _python_model(
+    density: Callable[[Array], tuple[float, Array]], size: int, start: Callable[[int], Array]
+) -> "CompiledModel":
+    """Give nutpie a density by its public route. The draws are named "x"."""
+    _compat.arviz()  # nutpie imports it
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    return from_pyfunc(
+        size,
+        make_logp_fn=lambda: density,
+        make_expand_fn=lambda *_: lambda point: {"x": np.array(point)},
+        expanded_dtypes=[np.dtype(float)],
+        expanded_shapes=[(size,)],
+        expanded_names=["x"],
+        make_initial_point_fn=start,
+    )
 
 
 def compile_model(
@@ -72,8 +122,7 @@ def compile_model(
     culprit = "nutpie cannot run here"
     try:
         _compat.arviz()  # nutpie imports it
-        from nutpie.compiled_pyfunc import from_pyfunc
-
+        import_module("nutpie.compiled_pyfunc")
         culprit = "Numba cannot compile this model"
         with _announcing(progressbar, text):
             density = Density.of(model, names)
@@ -85,14 +134,4 @@ def compile_model(
             PSCWarning,
         )
         return None
-    size = len(density.start)
-    compiled = from_pyfunc(
-        size,
-        make_logp_fn=lambda: density,
-        make_expand_fn=lambda *_: lambda point: {"x": np.array(point)},
-        expanded_dtypes=[np.dtype(float)],
-        expanded_shapes=[(size,)],
-        expanded_names=["x"],
-        make_initial_point_fn=density.jittered,
-    )
-    return compiled, density
+    return _python_model(density, len(density.start), density.jittered), density

@@ -27,6 +27,9 @@ from freq_psc import PanelError
 from freq_psc._common.linalg import complement, left_inverse, whitener
 from freq_psc._common.types import Array
 
+# Parameters: whitening anew for a prior's scales at each gradient costs their cube. This admits the
+# 120 controls that serve at most, and a trend.
+MOST_REWHITENED = 130
 # Judgements that bear on speed alone: enough exact draws to place a 99% quantile, the two quantiles
 # whose ratio measures a tail, and the stretches to choose among.
 _TRIAL_DRAWS = 4000
@@ -60,6 +63,13 @@ class Coordinates:
     free: Array
     shares: Array
     stretch: Array
+
+    def unwhiten(self, target: Target, v: Array) -> tuple[Array, Array, Array]:
+        """Return theta, `Draws.errors` and the normal priors' log density, for v of (..., n)."""
+        normal = v[..., target.likelihood.mixture.rank :][..., target.normal_errors]
+        squares = np.sum((self.prior_offset + v @ self.prior_rows.T) ** 2, axis=-1)
+        errors = np.concatenate([v @ self.to_errors.T, normal], axis=-1)
+        return target.centre + v @ self.basis.T, errors, (np.sum(normal**2, axis=-1) - squares) / 2
 
 
 def whiten(target: Target, held: Array | None = None) -> Coordinates:

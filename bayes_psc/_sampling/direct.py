@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_psc._likelihood.mixture import Mixture
 from bayes_psc._sampling.coordinates import Coordinates, whiten
 from bayes_psc._sampling.target import Target
 from freq_psc._common.types import Array
@@ -37,11 +38,9 @@ class Direct:
         else:
             rows = axes.prior_rows @ axes.free
             linear = (axes.prior_offset + axes.prior_rows @ axes.offset) @ rows
-            i, j = np.tril_indices(mixture.rank)
-            triangles = mixture.precisions[:, i * mixture.rank + j] * np.where(i == j, 1, 2)
-            parts = [np.array([0, mixture.rank, len(triangles)])]
+            parts = [np.array([0, mixture.rank, len(mixture.scales)])]
             parts += [axes.stretch, linear, rows.T @ rows, errors, to_errors]
-            parts += [np.array([mixture.dof]), mixture.log_constants, triangles]
+            parts += [student_numbers(mixture)]
         flat = [part.ravel() for part in parts]
         return np.concatenate([[1.0 + sum(map(len, flat))], *flat])
 
@@ -56,6 +55,14 @@ class Direct:
         else:
             radius = (self.size + np.sum(points**2, axis=-1, keepdims=True)) / (2 * self.size)
             z = points * radius**axes.stretch
-        v = axes.offset + z @ axes.free.T
-        log_prior = -np.sum((axes.prior_offset + v @ axes.prior_rows.T) ** 2, axis=-1) / 2
-        return self.target.centre + v @ axes.basis.T, v @ axes.to_errors.T, log_prior
+        return axes.unwhiten(self.target, axes.offset + z @ axes.free.T)
+
+
+def student_numbers(mixture: Mixture, root: Array | None = None) -> Array:
+    """Return what `kernel.student_mixture` reads, for the errors or else for ``root^-1 @ errors``."""
+    precisions = mixture.precisions.reshape(mixture.scales.shape)
+    if root is not None:
+        precisions = root.T @ precisions @ root
+    i, j = np.tril_indices(mixture.rank)
+    triangles = precisions[:, i, j] * np.where(i == j, 1, 2)
+    return np.r_[mixture.dof, mixture.log_constants, triangles.ravel()]

@@ -29,13 +29,16 @@ _NOTICES = (  # about our own choices, and nothing that a user can act on
 _lock = threading.Lock()  # a compiled PyTensor function serves one caller at a time
 
 
-def run_kernel(numbers: Array, size: int, settings: Settings, progressbar: bool) -> Trace | None:
-    """Sample the density of `kernel.py` as "x", or return None where that cannot run."""
-    compiled = compiling.compile_kernel(numbers, size, progressbar)
-    if compiled is None:
+def run_kernel(
+    name: str, numbers: Array, size: int, settings: Settings, correlated: bool, progressbar: bool
+) -> Trace | None:
+    """Sample the density of a Numba kernel as "x", or return None where that cannot run."""
+    for_nutpie = compiling.compile_kernel(name, numbers, size, progressbar)
+    if for_nutpie is None:
         return None
-    cores = min(settings.chains, allowed_cores())
-    return _checked(_run_nutpie(compiled, settings, cores, False, progressbar), settings)
+    compiled, threads = for_nutpie
+    cores = min(settings.chains, allowed_cores()) if threads else 1
+    return _checked(_run_nutpie(compiled, settings, cores, correlated, progressbar), settings)
 
 
 def run_model(

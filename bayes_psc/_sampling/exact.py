@@ -35,6 +35,8 @@ def sample_exact(target: Target, chains: int, draws: int, seed: int) -> Draws:
         departures += update @ rows.on_departures
 
     theta = estimate + errors @ likelihood.factor.T + departures @ plan.bias.T
+    errors = np.hstack([errors, departures[:, target.normal_errors]])
+    departures[:, target.normal_errors] = 0
     log_prior = plan.log_density(theta) - 0.5 * np.sum(departures**2, axis=1)
     noise = mixture.noise_draws(which, inflation)
     return Draws(

@@ -1,15 +1,39 @@
 """Draws from the priors alone."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from bayes_psc._labels import coordinates
 from bayes_psc._priors.resolved import ResolvedPriors
+from bayes_psc._sampling.latent_priors import LatentPriors
 from freq_psc import PanelError
 from freq_psc._common.linalg import left_inverse
 from freq_psc._common.types import Array
 from freq_psc.seam import Estimate
 
 _IMPROPER = "A flat prior has no draws. Use the default priors, or proper ones."
+
+
+def latent_priors(plan: ResolvedPriors, blocks: Iterable[str]) -> LatentPriors | None:
+    """Rewrite the priors that are not normal, or return None if one of the user's cannot be."""
+    priors, reader = LatentPriors(), None
+    for native in plan.natives:
+        if native.concentration is not None:
+            if priors.latents[priors.simplex]:
+                return None
+            priors.add_dirichlet(native.rows, native.concentration)
+            continue
+        from bayes_psc._sampling.pymc_priors import PriorReader
+
+        reader = reader or PriorReader(priors, blocks)
+        try:
+            reader.add(native)
+        except NotImplementedError:
+            return None
+    for part in plan.learned:
+        priors.add_learned(part)
+    return priors
 
 
 def sample_prior(plan: ResolvedPriors, count: int, seed: int) -> Array:
@@ -30,8 +54,13 @@ def draw_prior(
     if len(rows) < rows.shape[1]:
         raise PanelError(_IMPROPER)
     inverse = left_inverse(rows)
-    if plan.gaussian:
-        return (plan.mean + plan.sd * rng.standard_normal((count, len(plan.sd)))) @ inverse.T, {}
+    normal = plan.mean + plan.sd * rng.standard_normal((count, len(plan.sd)))
+    if not (plan.natives or plan.learned or (plan.extend and estimate)):
+        return normal @ inverse.T, {}
+    priors = latent_priors(plan, estimate.labels if estimate else ())
+    if priors is not None and not (plan.extend and estimate):
+        others, latent = priors.draw(count, rng)
+        return np.hstack([normal, others]) @ inverse.T, priors.extras(latent)
 
     import pymc as pm
     import pytensor.tensor as pt

@@ -90,6 +90,12 @@ class Target:
         return self.estimate.unpenalised.theta
 
     @property
+    def normal_errors(self) -> slice:
+        """The columns of `ResolvedPriors.bias` that are `QuasiLikelihood.normal_factor`, and so no prior's."""
+        end = self.plan.bias.shape[1] - self.estimate.open_directions.shape[1]
+        return slice(end - self.likelihood.normal_factor.shape[1], end)
+
+    @property
     def follows_gap(self) -> bool:
         """Whether the effect's path follows the observed gap, whatever its shape."""
         trend = self.estimate.options.trend
@@ -114,8 +120,8 @@ class Draws:
     theta : ndarray, shape (chains, draws, parameters)
     extras : dict
         The noise's parameters, and any learned prior scales.
-    errors : ndarray, shape (chains, draws, rank)
-        Where each draw lies in the quasi-likelihood's coordinates.
+    errors : ndarray, shape (chains, draws, rank + n)
+        Where each draw lies in the quasi-likelihood's coordinates, with its n normal directions.
     log_prior : ndarray, shape (chains, draws)
     stats : dict
         The sampler's own statistics.

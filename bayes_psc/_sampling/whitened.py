@@ -18,15 +18,13 @@ from bayes_psc._labels import coordinates
 from bayes_psc._likelihood.log_terms import normal_terms, student_terms
 from bayes_psc._priors.families import is_distribution
 from bayes_psc._priors.resolved import Native
-from bayes_psc._sampling.coordinates import Coordinates, whiten
+from bayes_psc._sampling.coordinates import MOST_REWHITENED, Coordinates, whiten
 from bayes_psc._sampling.target import Target
-from freq_psc import PanelError
 from freq_psc._common.linalg import whitener
 from freq_psc._common.types import Array
 from freq_psc.seam import moments as mc
 
 OUTPUTS = ("fast_theta", "fast_errors", "fast_log_prior")  # the prefix keeps users' names free
-MOST_REWHITENED = 130  # parameters: whitening anew at each gradient costs their cube
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +97,9 @@ class _WhitenedBuilder:
         for native in target.plan.natives:
             self._native(native)
         for part in target.plan.learned:
-            self._check_size()
             scales = shared.learned_scales(part, _hold)
             self.conditional.append((part.rows, pt.zeros(len(part.rows)), scales))
-        if target.plan.extend is not None:
+        if target.plan.extend and not any(one.name == "att" for one in target.plan.natives):
             self._hold_att()
         if law := self.mixture.scale_law:
             mean, sd = (_hold("log_kappa", np.array([law.mean, law.sd]))[k] for k in range(2))
@@ -133,7 +130,12 @@ class _WhitenedBuilder:
             departures = np.pad(target.plan.bias, ((0, 0), (self.mixture.rank, 0)))
             errors = _hold("from_moments", -standardiser.T @ estimate.bread) @ moments
             errors -= _hold("from_departures", standardiser.T @ departures) @ self.v
-        pm.Potential("fast_moments", self._log_likelihood(pm.Deterministic(OUTPUTS[1], errors)))
+        pm.Potential("fast_moments", self._log_likelihood(errors))
+        if target.likelihood.normal_factor.size:  # `fast_normal_priors` holds their density
+            normal = self.v[self.mixture.rank :][target.normal_errors]
+            self.log_priors.append(normal**2 / 2)
+            errors = pt.concatenate([errors, normal])
+        pm.Deterministic(OUTPUTS[1], errors)
         if form.link != "linear":
             from_residuals = _hold("from_residuals", (estimate.influence @ standardiser).T)
             factor = _hold("factor", target.likelihood.factor)
@@ -142,20 +144,12 @@ class _WhitenedBuilder:
 
     def _native(self, native: Native) -> None:
         size = len(self.target.centre)
-        prior, rows = shared.native_prior(native, self.copier, _hold), np.eye(size)[native.index]
+        prior, rows = shared.native_prior(native, self.copier, _hold), native.rows
         if is_distribution(prior) and prior.owner.op.name == "normal" and size <= MOST_REWHITENED:
             mean, scale = prior.owner.op.dist_params(prior.owner)
             self.conditional.append((rows, mean * pt.ones(len(rows)), scale * pt.ones(len(rows))))
         else:
             self.held.append((rows, shared.register(prior, f"prior_of_{native.name}")))
-
-    def _check_size(self) -> None:
-        estimate = self.target.estimate
-        if estimate.panel.cross_fitted and self.mixture.rank > 2 * MOST_REWHITENED:
-            raise PanelError(
-                f"A Horseshoe or RandomWalk prior is too slow for {self.mixture.rank} free "
-                "parameters. Use normal priors, or fewer controls or trend terms."
-            )
 
     def _hold_att(self) -> None:
         """Sample `att` as it is, so that a sharp term on it narrows one axis and bends none."""

@@ -1,6 +1,5 @@
 """The model that users see, the whitened one and the kernel have one density, point by point."""
 
-import ctypes
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +15,7 @@ from bayes_psc import Dirichlet, Drift, Flat, Horseshoe, Normal, Priors, RandomW
 from bayes_psc._fitting import run
 from bayes_psc._graph.model import build_model
 from bayes_psc._likelihood.mixture import NORMAL_DOF, Mixture
-from bayes_psc._sampling import kernel
+from bayes_psc._sampling import compiling
 from bayes_psc._sampling.direct import Direct
 from bayes_psc._sampling.whitened import whitened_model
 
@@ -160,10 +159,7 @@ def test_the_users_model_has_gmms_normal_density():
 
 
 def kernel_density(numbers, x):
-    pointer, gradient, value = ctypes.POINTER(ctypes.c_double), np.empty(len(x)), np.empty(1)
-    arrays = [array.ctypes.data_as(pointer) for array in (x, gradient, value)]
-    assert kernel.callbacks()[0].ctypes(len(x), *arrays, numbers.ctypes.data) == 0
-    return value[0], gradient
+    return compiling.evaluate_kernel(compiling.callbacks("kernel")[0], numbers, x)
 
 
 @pytest.mark.parametrize("noise", ["controls", "persistent", "hac"])

@@ -87,8 +87,8 @@ def test_a_new_process_finds_the_sampler_compiled(panel):
     code = (
         "import sys, bayes_psc, freq_psc\n"
         "bayes_psc.fit(freq_psc.datasets.california(), draws=50, tune=50, chains=1)\n"
-        "from bayes_psc._sampling.kernel import callbacks\n"
-        "print([one.cache_hits for one in callbacks()], 'pytensor' in sys.modules)"
+        "from bayes_psc._sampling.compiling import callbacks\n"
+        "print([one.cache_hits for one in callbacks('kernel')], 'pytensor' in sys.modules)"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout.splitlines()[-1] == "[1, 1] False"
