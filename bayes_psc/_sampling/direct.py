@@ -59,7 +59,7 @@ class Direct:
 
 
 def student_numbers(mixture: Mixture, root: Array | None = None) -> Array:
-    """Return what `kernel.student_mixture` reads, for the errors or else for ``root^-1 @ errors``."""
+    """Return what `kernel.student_mixture` reads, for the errors or for ``root^-1 @ errors``."""
     precisions = mixture.precisions.reshape(mixture.scales.shape)
     if root is not None:
         precisions = root.T @ precisions @ root

@@ -150,7 +150,7 @@ def _column(values: Array, position: int) -> Array:
 
 @dataclass(eq=False)
 class LatentPriors:
-    """A plan's native and learned priors, with a row for each of theirs, in `ResolvedPriors.all_rows`' order.
+    """The native and learned priors, with their rows in the order of `ResolvedPriors.all_rows`.
 
     Attributes
     ----------

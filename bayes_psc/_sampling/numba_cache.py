@@ -32,7 +32,7 @@ def compiled(function: Callable[..., int], signature: Signature) -> CFunc:
 
 
 def remove_damaged(folder: Path) -> bool:
-    """Delete Numba's cache files under a folder that are no whole pickles. Say if there were any."""
+    """Delete Numba's cache files under a folder that are no whole pickles. Say if any were."""
     removed = False
     for path in folder.rglob("*.nb[ic]"):
         try:

@@ -70,9 +70,12 @@ def density_gaps(target, other=None):
         for block, place in estimate.blocks.items():
             found |= {f"{block}_{k}": x for k, x in enumerate(theta[place])}
             found[block] = theta[place].sum() if block == "intercept" else theta[place]
-        found["violation"] = np.linalg.lstsq(
-            bias, theta - target.centre - likelihood.factor @ errors
-        )[0]
+        found["prior_of_att"] = estimate.att_gradient @ theta
+        found["trend_shape"] = target.plan.rows[target.plan.rows[:, -1] != 0] @ theta
+        explained = np.hstack([likelihood.factor, likelihood.normal_factor]) @ errors
+        violations = np.delete(bias, target.normal_errors, axis=1)
+        found["violation"] = np.linalg.lstsq(violations, theta - target.centre - explained)[0]
+        errors = errors[: likelihood.mixture.rank]
         values = transform(*(found[rv.name] for rv in public.free_RVs))
         if law:  # the user's model has kappa integrated out
             log_kappa = law.mean + law.sd * point["fast_kappa"]
@@ -125,6 +128,9 @@ CASES = {
             pm.Laplace.dist(pm.Normal.dist(0, 1, name="level"), 2),
         ),
         extend=trial,
+    ),
+    "a prior on att": lambda: target_of(
+        trend="quadratic", priors=Priors(att=pm.StudentT.dist(4, mu=1, sigma=2))
     ),
     "a term": lambda: target_of(noise="controls", extend=trial),
     "exp": lambda: target_of(counts(), bridge="exp", effect="ratio", noise="hc"),

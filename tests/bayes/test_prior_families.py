@@ -1,5 +1,7 @@
 """Priors that need NUTS, each against flat-prior draws reweighted by its density."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -15,6 +17,8 @@ from support import (
 
 import bayes_psc
 from bayes_psc import Dirichlet, Flat, Horseshoe, Priors, RandomWalk, SumToOne
+from bayes_psc._priors.resolved import no_priors
+from bayes_psc._sampling.exact import sample_exact
 from freq_psc import PanelError
 
 
@@ -52,8 +56,9 @@ def test_the_horseshoe_shrinks_an_idle_donor():
         frame[name] = idle + rng.standard_normal(len(frame))
     panel = wide_panel(frame, donors=["w1", "w2", "w3"])
     priors = Priors(weights=Horseshoe())
-    post, flat = nuts(panel, priors=priors), exact(panel, priors="flat", draws=10_000)
-    weights = draws(flat, "weights")
+    post = nuts(panel, priors=priors)
+    flat = replace(no_priors(5), bias=post._target.plan.bias)  # on the same quasi-likelihood
+    weights = sample_exact(replace(post._target, plan=flat), 4, 10_000, seed=1).flat[:, :3]
 
     # The horseshoe's density, by averaging normal densities over draws of its scales.
     overall = np.abs(rng.standard_cauchy((4000, 1))) * 0.5 / np.sqrt(panel.n_pre)
