@@ -18,6 +18,8 @@ from freq_psc import DataWarning, DiagnosticWarning, Panel, PanelError
 N_PRE, N_POST, TRUTH = 42, 10, 2.5
 DAYS = pd.date_range("2024-01-01", periods=N_PRE + N_POST, name="day")
 SUM_TO_ONE = bayes_psc.Priors(weights=bayes_psc.SumToOne(1))
+# Going dark has noise in spend too, which fewer cells or placebos leave less well matched.
+MOST_SD = {"launch": 0.2, "hold-back": 0.2, "dark": 0.4}
 INTERVAL = ["mean", "lower", "upper"]
 
 
@@ -62,10 +64,10 @@ def dark():
     return fitted(*experiment("dark")[:2])
 
 
-def assert_near_truth(returns, spent, tolerance):
+def assert_near_truth(returns, spent, tolerance, most_sd=0.2):
     assert returns.table.at["incremental_spend", "mean"] == pytest.approx(spent, rel=tolerance)
     iroas, sd = returns.table.loc["iroas", ["mean", "sd"]]
-    assert abs(iroas - TRUTH) < 3 * sd < 0.6
+    assert abs(iroas - TRUTH) < 3 * sd < 3 * most_sd
 
 
 def test_known_spend_divides_the_cumulative_effect(launch):
@@ -194,7 +196,7 @@ def test_a_prior_on_the_effect_carries_over(launch):
 def test_other_options_keep_the_return(kind, options):
     group = np.atleast_1d(options.get("treated", "m0"))
     sales, spend, spent = experiment(kind, treated=group, markets=15)
-    assert_near_truth(fitted(sales, spend, **options).returns(), spent, 0.15)
+    assert_near_truth(fitted(sales, spend, **options).returns(), spent, 0.15, MOST_SD[kind])
 
 
 def test_a_covariate_takes_its_part_out_of_the_return():
@@ -212,7 +214,7 @@ def test_controls_with_empty_cells_still_give_the_baseline(kind, tolerance):
     empty[:, 0], empty[: N_PRE // 2, 1:3] = False, True
     assert empty[:, 1:].any(axis=0).all()
     returns = fitted(sales.mask(empty), spend.mask(empty), missing="keep").returns()
-    assert_near_truth(returns, spent, tolerance)
+    assert_near_truth(returns, spent, tolerance, MOST_SD[kind])
 
 
 def test_keep_excuses_a_controls_spend_and_never_the_treated_markets():
