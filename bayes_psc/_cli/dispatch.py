@@ -16,6 +16,7 @@ from bayes_psc._cli.parser import build_parser
 from bayes_psc._cli.remedies import with_flags
 from freq_psc import PanelError, PSCWarning
 from freq_psc._common.errors import check_level
+from freq_psc._common.files import FileMemoryError
 from freq_psc._common.progress import showing_progress
 from freq_psc._display.summary import Summary, wrapped
 
@@ -29,16 +30,19 @@ COMMANDS: tuple[Command, ...] = (
     plan_command.PLAN,
 )
 _FLAGS = {name for command in COMMANDS for flags in command.groups.values() for name in flags}
-_OUT_OF_MEMORY = (
-    "there is not enough memory. Use fewer --draws, coarser periods with --every, or a shorter "
-    "sample with --begin."
-)
+_LESS_MEMORY = {
+    "draws": "fewer --draws",
+    "every": "coarser periods with --every",
+    "begin": "a shorter sample with --begin",
+    "where": "fewer units with --where",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `psc`, and return its exit status."""
     os.environ.setdefault("MPLBACKEND", "Agg")
     warned: list[str] = []
+    given: Arguments = {}
     status, last = 0, None
     try:
         given = vars(build_parser(COMMANDS).parse_args(argv))
@@ -51,13 +55,23 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except (PanelError, OSError) as error:
         status, last = 2, f"error: {_reworded(str(error))}"
-    except MemoryError:
-        status, last, warned = 2, f"error: {_OUT_OF_MEMORY}", []
+    except MemoryError as error:
+        status, last, warned = 2, f"error: {_out_of_memory(error, given)}", []
     except KeyboardInterrupt:
         status, last, warned = 130, "interrupted", []
     for line in [*(f"warning: {warning}" for warning in _distinct(warned)), *filter(None, [last])]:
         print(f"psc: {line}", file=sys.stderr)
     return status
+
+
+def _out_of_memory(error: MemoryError, given: Arguments) -> str:
+    """Name what ran out of memory if that is known, or else the flags that could save some."""
+    if isinstance(error, FileMemoryError):
+        return str(error)
+    command = next((command for command in COMMANDS if command.name == given.get("command")), None)
+    flags = {name for group in command.groups.values() for name in group} if command else set()
+    remedies = [remedy for name, remedy in _LESS_MEMORY.items() if name in flags]
+    return f"there is not enough memory. Use {', '.join(remedies)}, or free some."
 
 
 def _reworded(message: str) -> str:

@@ -41,4 +41,4 @@ def save_figure(drawn: "Axes | Figure", path: str) -> None:
     image = io.BytesIO()
     figure.savefig(image, dpi=120, format=Path(path).suffix[1:].lower())
     plt.close(figure)
-    write_file(path, image.getbuffer())
+    write_file(path, image.getvalue())

@@ -19,7 +19,7 @@ from bayes_psc._results.record import Record
 from bayes_psc._sampling.target import Settings
 from bayes_psc._storage.codec import decode, encode
 from freq_psc import PanelError
-from freq_psc._common.files import check_file
+from freq_psc._common.files import FileMemoryError, check_file
 from freq_psc._common.types import Array
 from freq_psc._common.writing import check_destination, write_file
 from freq_psc.seam import Options, panel_state, restore_panel
@@ -70,10 +70,10 @@ def write_tree(
         )
     root = xr.Dataset(attrs={"bayes_psc_format": FORMAT, **(attrs or {})})
     # HDF5 crashes the interpreter after a write that fails, so it writes only to memory.
-    _require_memory(size)
+    _require_memory(size, f"save {path}")
     image = io.BytesIO()
     xr.DataTree.from_dict({**parts, "/": root}).to_netcdf(image, engine="h5netcdf")
-    write_file(path, image.getbuffer())
+    write_file(path, image.getvalue())  # a view, held by a traceback, can crash the collector
 
 
 def _check_labels(group: xr.Dataset, path: str | PathLike[str]) -> None:
@@ -86,13 +86,15 @@ def _check_labels(group: xr.Dataset, path: str | PathLike[str]) -> None:
             )
 
 
-def _require_memory(size: int) -> None:
+def _require_memory(size: int, task: str) -> None:
     """Raise `MemoryError` unless so many bytes can be had. The pages are never touched."""
     try:
         np.empty(size + _WORKING_BYTES, dtype=np.uint8)
     except MemoryError:
         needed = (size + _WORKING_BYTES) / 2**20
-        raise MemoryError(f"The saved fit needs {needed:,.0f} MiB more memory.") from None
+        raise FileMemoryError(
+            f"There is not enough memory to {task}: it needs about {needed:,.0f} MiB. Free some."
+        ) from None
 
 
 @contextmanager
@@ -105,17 +107,19 @@ def opened(path: str | PathLike[str]) -> Iterator[xr.DataTree]:
     with file.open("rb") as stream:
         if stream.read(8) != b"\x89HDF\r\n\x1a\n":
             raise PanelError(f"{path} is not a saved fit: it is no NetCDF-4 file.")
+    task = f"load {path}"
     try:
-        _require_memory(0)
-        _require_memory(_unpacked_size(file, path))
+        _require_memory(0, task)
+        _require_memory(_unpacked_size(file, path), task)
         with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree:
             yield tree
-    except (PanelError, MemoryError):
+    except (PanelError, FileMemoryError):
         raise
     except Exception as error:
-        if _NO_MEMORY.search(str(error)) and not isinstance(error, KeyError | ValueError):
-            raise MemoryError(f"There is not enough memory to load {path}.") from error
-        _require_memory(0)  # HDF5 reports a buffer that it could not get as a failed filter
+        said = _NO_MEMORY.search(str(error)) and not isinstance(error, KeyError | ValueError)
+        if said or isinstance(error, MemoryError):
+            raise FileMemoryError(f"There is not enough memory to {task}. Free some.") from error
+        _require_memory(0, task)  # HDF5 reports a buffer that it could not get as a failed filter
         raise PanelError(
             f"{path} is truncated or damaged ({error!s:.120}). Copy it again, or refit."
         ) from error

@@ -7,6 +7,10 @@ from typing import Any
 from freq_psc._common.errors import PanelError
 
 
+class FileMemoryError(MemoryError):
+    """Memory ran out while a file was read or written. The message names the file."""
+
+
 def check_file(path: Any, most_bytes: int) -> Path:
     """Refuse anything but a readable, non-empty local file within the size limit."""
     if not isinstance(path, str | os.PathLike):

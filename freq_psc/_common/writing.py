@@ -39,7 +39,7 @@ def check_destination(path: str | os.PathLike[str]) -> Path:
     return target
 
 
-def write_file(path: str | os.PathLike[str], content: str | bytes | memoryview) -> None:
+def write_file(path: str | os.PathLike[str], content: str | bytes) -> None:
     """Write bytes, or text as UTF-8, in place of whatever file is at `path`."""
     with replacing(path) as temporary:
         temporary.write_bytes(content.encode() if isinstance(content, str) else content)

@@ -16,7 +16,7 @@ _NUMBER = r"^[-+]?(?:(?:\d+|[1-9]\d{0,2}(?:,\d{3})+)(?:\.\d*)?|\.\d+)(?:[eE][-+]
 _DOTTED_MONTH = r"^(?:0[1-9]|1[0-2])\.(?:19|20)\d\d$"
 _SWAP = bytes.maketrans(b".,", b",.")
 _MARKS = pa.array(sorted({form for mark in MISSING for form in (mark, mark.upper())} | {"NaN"}))
-_PROBE_CELLS = 2_000
+_PROBE_CELLS = 2_000  # a wrong guess from these costs only time
 
 
 @dataclass(eq=False, slots=True)
@@ -61,7 +61,7 @@ def read_columns(
         others.add(cells)
         if len(chosen):
             numbers.add(cells.pick(slice(None), chosen))
-    return dict(zip(chosen.tolist(), numbers.columns, strict=True)), others.found()
+    return dict(zip(chosen.tolist(), numbers.columns, strict=True)), others.factorized()
 
 
 class _Gathered:

@@ -43,7 +43,7 @@ class _Column:
     numeric: bool = False
 
 
-class Typist:
+class ColumnConverter:
     """Converts numbers, dates, truth values and marks for missing values.
 
     Labels stay as they were typed. Text in a column of numbers stays too, so that `Panel` can
@@ -83,20 +83,20 @@ class Typist:
         return is_missing(text) or text.casefold() in self.marks
 
     def _dates(self, texts: list[str], place: str) -> dict[str, Stamp]:
-        dates, found = parse_dates(texts, place, self.given)
-        self._learn(found)
+        dates, detected = parse_dates(texts, place, self.given)
+        self._learn(detected)
         return dates
 
-    def _learn(self, found: Spelling) -> None:
-        order = found.dayfirst if self.spelling.dayfirst is None else self.spelling.dayfirst
+    def _learn(self, detected: Spelling) -> None:
+        order = detected.dayfirst if self.spelling.dayfirst is None else self.spelling.dayfirst
         self.spelling = replace(
             self.spelling,
             dayfirst=order,
-            weeks=found.weeks or self.spelling.weeks,
-            offset=found.offset if self.spelling.offset is None else self.spelling.offset,
-            year_weeks=found.year_weeks or self.spelling.year_weeks,
-            code=found.code or self.spelling.code,
-            calendar=found.calendar or self.spelling.calendar,
+            weeks=detected.weeks or self.spelling.weeks,
+            offset=detected.offset if self.spelling.offset is None else self.spelling.offset,
+            year_weeks=detected.year_weeks or self.spelling.year_weeks,
+            code=detected.code or self.spelling.code,
+            calendar=detected.calendar or self.spelling.calendar,
         )
 
     def _header(self, names: list[Cell]) -> list[Label]:
@@ -235,8 +235,8 @@ class Typist:
 
     def _numbers(self, decimal: str) -> list[float]:
         """Return the user's marks for a missing value that are numbers."""
-        found = (parse_number(mark, "." if "." in mark else decimal) for mark in self.marks)
-        return [number for number in found if number is not None]
+        parsed = (parse_number(mark, "." if "." in mark else decimal) for mark in self.marks)
+        return [number for number in parsed if number is not None]
 
     def _merged(self, bulk: Numbers, odd: list[object], codes: Places) -> np.ndarray:
         values = bulk.values

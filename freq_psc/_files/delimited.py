@@ -17,9 +17,12 @@ from freq_psc._common.errors import PanelError
 from freq_psc._files.grid import Block, Cells, Places, TextGrid
 from freq_psc._tables.matrices import MAX_CELLS
 
+# A file within the limit on bytes passes these only if nearly all its cells are empty or one digit.
+MAX_LINES, MAX_TEXT_CELLS = MAX_CELLS, 2 * MAX_CELLS
+MAX_COLUMNS = 1_000_000  # each costs about a kilobyte, however short
 _SEPARATORS = "\t;|,"  # in order of precedence: a comma may be a decimal mark
 _SAMPLE_ROWS, _SAMPLE_BYTES = 300, 2**16
-_BLOCK_BYTES = 2**19
+_BLOCK_BYTES = 2**19  # small enough for a block's arrays to stay in the processor's cache
 _QUOTE, _NEWLINE, _RETURN = b'"\n\r'
 _DECLARED = re.compile(rb'(?i)"?sep=([\x00-\x7f])"?[ \t]*(?=[\r\n])')
 _RAGGED = "The file's rows differ too much in length to be a table. Check sep."
@@ -36,12 +39,45 @@ def split(raw: bytes, stream: BinaryIO, sep: str | None) -> tuple[TextGrid, str]
     sep = {"tab": "\t", r"\t": "\t", "space": " ", r"\s+": " "}.get(sep or "", sep)
     if sep is not None and len(sep) != 1:
         raise PanelError(f"sep must be one character, not {sep!r}.")
+    _check_columns(raw, sep or _SEPARATORS + " ")
     usual = csv.field_size_limit(max(len(raw), csv.field_size_limit()))  # one cell may be long
     try:
         sep = sep or _separator(_sample(raw, start))
+        _check_cells(raw, sep)
         return _grid(raw, start, stream, sep), sep
     finally:
         csv.field_size_limit(usual)
+
+
+def _line_end(raw: bytes) -> bytes:
+    return b"\n" if b"\n" in raw else b"\r"
+
+
+def _check_columns(raw: bytes, separators: str) -> None:
+    """Refuse a line with too many cells. Only the lines that are long enough are counted."""
+    mark, start = _line_end(raw), 0
+    while len(raw) - start > MAX_COLUMNS:
+        if not (end := raw.rfind(mark, start, start + MAX_COLUMNS) + 1):
+            end = raw.find(mark, start) + 1 or len(raw)
+            if any(raw.count(sep.encode(), start, end) >= MAX_COLUMNS for sep in separators):
+                raise PanelError(
+                    f"Line {raw.count(mark, 0, start) + 1} passes the limit of {MAX_COLUMNS:,} "
+                    "columns. Keep only the data that you need."
+                )
+        start = end
+
+
+def _check_cells(raw: bytes, sep: str) -> None:
+    if len(raw) <= min(MAX_LINES, MAX_TEXT_CELLS):
+        return
+    lines = raw.count(_line_end(raw))
+    cells = lines + (raw.count(sep.encode()) if sep != " " else 0)  # spaces may only align
+    for count, limit, what in ((lines, MAX_LINES, "lines"), (cells, MAX_TEXT_CELLS, "cells")):
+        if count > limit:
+            raise PanelError(
+                f"The file's {count:,} {what} pass the limit of {limit:,}. Keep only the data that "
+                "you need."
+            )
 
 
 def _sample(raw: bytes, start: int) -> str:
@@ -87,7 +123,7 @@ def _separator(sample: str) -> str:
 
 def _pieces(raw: bytes, start: int) -> Iterator[tuple[int, bytes]]:
     """Cut the text at ends of lines that are outside quotes."""
-    mark = b"\n" if b"\n" in raw else b"\r"
+    mark = _line_end(raw)
     while start < len(raw):
         end, quotes = raw.find(mark, start + _BLOCK_BYTES) + 1 or len(raw), 0
         if raw.find(b'"', start, end) >= 0:
@@ -109,11 +145,11 @@ def _bounds(text: bytes, sep: str) -> tuple[Places, Places] | None:
     chars = np.frombuffer(text if text.endswith(b"\n") else text + b"\n", np.uint8)
     breaks = chars == _NEWLINE
     stops = np.flatnonzero(breaks | (chars == ord(sep)))
-    found = _between(text, chars, stops)
-    if found is None and b'"' in text:  # perhaps separators stand inside the quotes
+    cut = _between(text, chars, stops)
+    if cut is None and b'"' in text:  # perhaps separators stand inside the quotes
         inside = np.flatnonzero(chars == _QUOTE).searchsorted(stops) % 2 == 1
-        found = None if breaks[stops[inside]].any() else _between(text, chars, stops[~inside])
-    return found
+        cut = None if breaks[stops[inside]].any() else _between(text, chars, stops[~inside])
+    return cut
 
 
 def _between(text: bytes, chars: Places, stops: Places) -> tuple[Places, Places] | None:
@@ -166,10 +202,10 @@ def _block(
     text: bytes, start: int, stream: BinaryIO, sep: str, before: int
 ) -> tuple[Block, Places, Places]:
     """Return a piece's rows, with each one's width and last line."""
-    if (found := _bounds(text, sep)) is None:
+    if (cut := _bounds(text, sep)) is None:
         cells, widths, ends = _by_csv(text, sep, before)
         return Block(lambda: cells, cells.edges()), widths, ends
-    bounds, widths = found
+    bounds, widths = cut
     offsets = np.concatenate([bounds.ravel(), bounds[-1, [1, 1]]])
     steps = np.diff(offsets, prepend=np.int32(0))
     steps, widths = (small.astype(np.min_scalar_type(small.max())) for small in (steps, widths))

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from freq_psc._common.types import BoolArray
 
 Cell: TypeAlias = str | float | bool | dt.date | dt.time | dt.timedelta  # "" where empty
-Places: TypeAlias = NDArray[np.integer]  # of the narrowest type that serves, to spare memory
+Places: TypeAlias = NDArray[np.integer]  # of the narrowest type that serves, to save memory
 POOL = pa.system_memory_pool()  # what it frees, NumPy can use again
 _Value = TypeVar("_Value")
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\ufeff]")
@@ -70,7 +70,7 @@ class Cells:
 class Block:
     """Consecutive rows, which `open` reads on demand, so that a large file need not fit twice.
 
-    `edges`, shape (2, rows), are those of its cells, and spare most searches the reading.
+    `edges`, shape (2, rows), are as `Cells.edges` gives them. They let most searches skip a block.
     """
 
     open: Callable[[], Cells]
@@ -110,20 +110,20 @@ class Distinct:
         self.texts.append(coded.dictionary)
         self.rows, self.known = self.rows + codes.shape[1], self.known + len(coded.dictionary)
 
-    def found(self) -> dict[int, tuple[Places, pd.Index]]:
+    def factorized(self) -> dict[int, tuple[Places, pd.Index]]:
         """Return each column as positions among its tidy cells, which tidying may repeat."""
         if not self.columns:
             return {}
         merged = pc.dictionary_encode(pa.concat_arrays(self.texts), memory_pool=POOL)
         texts = pd.Index(_tidied(merged.dictionary).to_pandas())
-        found: dict[int, tuple[Places, pd.Index]] = {}
+        factorized: dict[int, tuple[Places, pd.Index]] = {}
         for j, codes in zip(self.columns, self.codes, strict=True):
             overall = np.asarray(merged.indices)[codes]
-            used, own = pd.unique(overall), np.empty(len(texts), dtype=np.int32)
-            own[used] = np.arange(len(used))
-            codes[:] = own[overall]
-            found[j] = codes, texts.take(used)
-        return found
+            used, renumbered = pd.unique(overall), np.empty(len(texts), dtype=np.int32)
+            renumbered[used] = np.arange(len(used))
+            codes[:] = renumbered[overall]
+            factorized[j] = codes, texts.take(used)
+        return factorized
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,15 +145,15 @@ class TextGrid:
 
     def rows(self, start: int, stop: int, width: int | None = None) -> list[list[Cell]]:
         """Return some rows, or their first `width` cells."""
-        found: list[list[Cell]] = []
+        tidy_rows: list[list[Cell]] = []
         width = min(width or self.width, self.width)
         for block in self.blocks:
             if max(start, 0) < min(stop, len(block)):
                 rows = np.arange(max(start, 0), min(stop, len(block)))
                 flat = _tidied(block.open().pick(rows, range(width))).to_pylist()
-                found += [flat[i : i + width] for i in range(0, len(flat), width)]
+                tidy_rows += [flat[i : i + width] for i in range(0, len(flat), width)]
             start, stop = start - len(block), stop - len(block)
-        return found
+        return tidy_rows
 
     def keep(self, mask: BoolArray) -> Self:
         if mask.all():
@@ -164,10 +164,10 @@ class TextGrid:
 
     def matching(self, cells: Sequence[Cell], first: int = 0) -> BoolArray:
         """Say which rows have these cells, from column `first` on."""
-        found = []
+        masks = []
         for block in self.blocks:
             same = np.ones(len(block), dtype=bool) if first else block.may_begin(cells[0])
-            found.append(same)
+            masks.append(same)
             if not same.any():
                 continue
             opened = block.open()
@@ -177,22 +177,22 @@ class TextGrid:
                 wanted = pa.concat_arrays([pa.array(cells, pa.string())] * len(rows))
                 rest = _equal(opened.pick(rows, range(first, first + len(cells))), wanted)
                 same[rows] = rest.reshape(len(rows), -1).all(axis=1)
-        return np.concatenate(found)
+        return np.concatenate(masks)
 
     def comments(self) -> BoolArray:
-        found = [block.edges[0] == ord("#") for block in self.blocks]
-        for block, marked in zip(self.blocks, found, strict=True):
+        masks = [block.edges[0] == ord("#") for block in self.blocks]
+        for block, marked in zip(self.blocks, masks, strict=True):
             if marked.any():
                 cells = block.open().pick(np.flatnonzero(marked), [0])
                 marked[marked] = pc.starts_with(cells, "# ")
-        return np.concatenate(found)
+        return np.concatenate(masks)
 
     def distinct(self, columns: Sequence[int]) -> dict[int, tuple[Places, pd.Index]]:
-        """Return these columns as `Distinct.found` does."""
+        """Return these columns as `Distinct.factorized` does."""
         distinct = Distinct(columns, len(self.lines))
         for block in self.blocks if columns else ():
             distinct.add(block.open())
-        return distinct.found()
+        return distinct.factorized()
 
 
 def _equal(texts: pa.Array, wanted: object) -> BoolArray:
@@ -229,8 +229,10 @@ class SheetGrid:
         return np.array([str(cell).startswith("# ") for cell in self.cells[:, 0]], dtype=bool)
 
     def distinct(self, columns: Sequence[int]) -> dict[int, tuple[Places, pd.Index]]:
-        found = {j: pd.factorize(self.cells[:, j], use_na_sentinel=False) for j in columns}
-        return {j: (codes, pd.Index(cells, dtype=object)) for j, (codes, cells) in found.items()}
+        factorized = {j: pd.factorize(self.cells[:, j], use_na_sentinel=False) for j in columns}
+        return {
+            j: (codes, pd.Index(cells, dtype=object)) for j, (codes, cells) in factorized.items()
+        }
 
 
 Grid: TypeAlias = TextGrid | SheetGrid

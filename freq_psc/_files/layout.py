@@ -15,6 +15,7 @@ from freq_psc._files.numbers import parse_number
 from freq_psc._roles.marks import is_missing, names_a_summary, split_flag
 from freq_psc._time.forms import date_fields
 
+# Judgements: more than any title block or run of footnotes, and cheap to read.
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 300, 80
 _MAX_NOTES = 500
 
@@ -35,8 +36,8 @@ def find_table(
     if not filled.any():
         raise PanelError("The file holds no table: it has only blank lines and comments.")
     grid = grid.keep(filled)
-    head = grid.rows(0, _SAMPLE_ROWS, _SAMPLE_COLUMNS)
-    first = int(filled[: header - 1].sum()) if isinstance(header, int) else _header_position(head)
+    sample = grid.rows(0, _SAMPLE_ROWS, _SAMPLE_COLUMNS)
+    first = int(filled[: header - 1].sum()) if isinstance(header, int) else _header_position(sample)
     if first >= len(grid.lines) - 1:
         raise PanelError("The file has no rows of data under a header. Check sep and header.")
 
@@ -46,18 +47,20 @@ def find_table(
     if header == "none":
         names, below = [""] * np.bincount(grid.widths[first:]).argmax(), first
     else:
-        if first and header is None and _continues(head[first - 1], head[first]):
+        if first and header is None and _continues(sample[first - 1], sample[first]):
             top -= 1
-        while below < min(first + 3, len(head) - 1) and _labels_only(head[below], head[below:]):
+        while below < min(first + 3, len(sample) - 1) and _labels_only(
+            sample[below], sample[below:]
+        ):
             below += 1
         if below - top > 1:
             names, note = _joined(grid.rows(top, below), first - top, numbers[top:below])
             names = names[: len(written)]
             notes.append(note)
-        elif header is None and first + 1 < len(head):
-            _doubt_header(head[first], head[first + 1], line)
+        elif header is None and first + 1 < len(sample):
+            _doubt_header(sample[first], sample[first + 1], line)
     if top:
-        title = [cell for cell in head[0] if cell != ""][:1]
+        title = [cell for cell in sample[0] if cell != ""][:1]
         notes.append(f"Left out {_lines(grid.lines[:top])}, above the table ({_quote(title)}).")
 
     keep = np.arange(len(grid.lines)) >= below

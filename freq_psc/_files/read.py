@@ -3,13 +3,15 @@
 import io
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Literal
 
 import pandas as pd
 
 from freq_psc._common.errors import PanelError, check_choice, check_count
-from freq_psc._files.columns import Typist
+from freq_psc._common.files import FileMemoryError
+from freq_psc._files.columns import ColumnConverter
 from freq_psc._files.delimited import split
 from freq_psc._files.grid import Grid
 from freq_psc._files.layout import find_table
@@ -87,9 +89,9 @@ def read_table(
         header = int(header)
     spelling, marks = Spelling(dayfirst, date_format), as_labels(na_values)
 
-    with opened(path) as stream:
+    called = "Standard input" if path == "-" else str(path)
+    with _naming_shortage(called), opened(path) as stream:
         content = stream.read()
-        called = "Standard input" if path == "-" else str(path)
         raw, name, sheet, notes = unpack(content, called, sheet)
         frame = read_stored(Stored(raw, name, sheet, encoding, notes), spelling, marks)
         if frame is not None:
@@ -102,8 +104,19 @@ def read_table(
             grid, sep = split(raw, stream if raw is content else io.BytesIO(raw), sep)
         del raw, content
         names, grid, more = find_table(grid, header)
-        typist = Typist(sep, decimal, spelling, marks)
-        return _with_dimensions(typist.frame(names, grid, notes + more))
+        converter = ColumnConverter(sep, decimal, spelling, marks)
+        return _with_dimensions(converter.frame(names, grid, notes + more))
+
+
+@contextmanager
+def _naming_shortage(name: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise FileMemoryError(
+            f"There is not enough memory to read {name}. Free some, or keep only the rows and "
+            "columns that you need."
+        ) from error
 
 
 def _with_dimensions(frame: pd.DataFrame) -> pd.DataFrame:

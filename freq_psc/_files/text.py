@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from freq_psc._common.errors import DataWarning, PanelError, warn
 
-_HEAD = 2**16
+_SAMPLE_BYTES = 2**16
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -38,9 +38,9 @@ def _is_utf8(raw: bytes) -> bool:
 def decode(raw: bytes, encoding: str | None) -> str:
     """Decode by the given encoding, a byte-order mark, UTF-8, or else the likeliest code page."""
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    head = raw[:4000]
-    if encoding is None and max(head[::2].count(0), head[1::2].count(0)) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    sample = raw[:4000]
+    if encoding is None and max(sample[::2].count(0), sample[1::2].count(0)) > len(sample) / 4:
+        encoding = "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding or "utf-8")
     except LookupError:
@@ -51,7 +51,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
         _refuse_mixed(raw, error)
         text = raw.decode("latin-1" if _is_binary(raw) else _code_page(raw))
     text = text.rstrip("\x00\x1a")
-    if "\x00" in text and not _is_binary(text[:_HEAD].encode(errors="replace")):
+    if "\x00" in text and not _is_binary(text[:_SAMPLE_BYTES].encode(errors="replace")):
         text = text.replace("\x00", "")  # the padding of a fixed-width export
     if "\x00" in text:
         raise PanelError(
@@ -76,13 +76,15 @@ def decode_labels(labels: Sequence[bytes], encoding: str | None) -> list[str]:
 
 
 def _is_binary(raw: bytes) -> bool:
-    head = raw[:_HEAD]
-    return 0 in head and (b"\n" not in head or bool(re.search(rb"[\x01-\x08\x0e-\x19]", head)))
+    sample = raw[:_SAMPLE_BYTES]
+    return 0 in sample and (
+        b"\n" not in sample or bool(re.search(rb"[\x01-\x08\x0e-\x19]", sample))
+    )
 
 
 def _refuse_mixed(raw: bytes, error: UnicodeDecodeError) -> None:
     """Name the line of a stray byte in what is otherwise UTF-8."""
-    text = raw[: error.start + _HEAD].decode(errors="replace")
+    text = raw[: error.start + _SAMPLE_BYTES].decode(errors="replace")
     stray = text.count("\ufffd")
     if len(re.findall("[^\x00-\x7f]", text)) > 5 * stray and not _is_binary(raw):
         line = raw.count(b"\n", 0, error.start) + 1

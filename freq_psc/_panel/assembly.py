@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from freq_psc._common.types import Array, Label
-from freq_psc._panel.casting import cast_units
+from freq_psc._panel.control_roles import assign_controls
 from freq_psc._panel.missing import complete, observed_window, refuse_unloggable
 from freq_psc._panel.spend import check_spend
 from freq_psc._panel.window import Cell, Window, select_window
 from freq_psc._roles.roles import Roles
+from freq_psc._tables.degenerate import screen
 from freq_psc._tables.matrices import Source
-from freq_psc._tables.screening import screen
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,33 +35,33 @@ def assemble(source: Source, roles: Roles) -> Assembly:
     """Choose the periods and the controls, repair missing cells, and screen the result."""
     window, timing = select_window(source, roles)
     window, unobserved = observed_window(source, window, roles)
-    cast = cast_units(source, window, roles)
+    assigned = assign_controls(source, window, roles)
     group, treated = roles.group(source.units), roles.label(source.units)
 
     def outcomes(units: Sequence[Label]) -> list[Cell]:
         return [(unit, source.outcome) for unit in units]
 
-    matched = (*group, *cast.donors)
-    proxy_cells = outcomes(cast.proxies) + cast.series
+    matched = (*group, *assigned.donors)
+    proxy_cells = outcomes(assigned.proxies) + assigned.series
     (members, w, z, m, u, _), window, repairs = complete(
         source,
         window,
         roles.missing,
         (outcomes(list(group)), "always"),
-        (outcomes(cast.donors), "always"),
+        (outcomes(assigned.donors), "always"),
         (proxy_cells, "before"),
         (outcomes(roles.surrogates), "after"),
         (outcomes(roles.surrogate_proxies), "after"),
         ([(unit, name) for unit in matched for name in roles.covariates], "always"),
     )
-    check_spend(source, window, roles, [*group, *cast.donors, *cast.proxies])
+    check_spend(source, window, roles, [*group, *assigned.donors, *assigned.proxies])
     y = members @ np.array(list(group.values()))
     y.flags.writeable = False
-    proxies = (*cast.proxies, *(f"{unit}:{column}" for unit, column in cast.series))
+    proxies = (*assigned.proxies, *(f"{unit}:{column}" for unit, column in assigned.series))
     if roles.scale == "log":
-        controls = np.column_stack([y, w, z[:, : len(cast.proxies)]])
-        refuse_unloggable(controls, source, window, (treated, *cast.donors, *cast.proxies))
+        controls = np.column_stack([y, w, z[:, : len(assigned.proxies)]])
+        refuse_unloggable(controls, source, window, (treated, *assigned.donors, *assigned.proxies))
     pre = np.column_stack([y, w, z])[~window.post]
-    screen(pre, (treated, *cast.donors, *proxies), len(cast.donors))
-    notes = (*source.notes, *timing, *unobserved, *cast.notes, *repairs)
-    return Assembly(window, cast.donors, proxies, tuple(proxy_cells), y, w, z, m, u, notes)
+    screen(pre, (treated, *assigned.donors, *proxies), len(assigned.donors))
+    notes = (*source.notes, *timing, *unobserved, *assigned.notes, *repairs)
+    return Assembly(window, assigned.donors, proxies, tuple(proxy_cells), y, w, z, m, u, notes)

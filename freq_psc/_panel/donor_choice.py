@@ -6,8 +6,8 @@ from scipy.optimize import nnls
 from freq_psc._common.errors import PanelError
 from freq_psc._common.types import Array, IntArray
 
-MAX_AUTO_DONORS = 5
-MIN_AUTO_WEIGHT = 0.01
+MAX_AUTO_DONORS = 5  # as many as have weight in the California study of Abadie et al. (2010)
+MIN_AUTO_WEIGHT = 0.01  # a judgement: a smaller weight does not earn its parameter
 
 
 def simplex_least_squares(matrix: Array, target: Array) -> Array:

@@ -328,10 +328,10 @@ class Panel:
             return block.reshape(len(self.time), len(some), len(self.covariates))
 
         group = self.group
-        own = np.array([unit == self.treated for unit in units], dtype=bool)
+        treated = np.array([unit == self.treated for unit in units], dtype=bool)
         block = np.empty((len(self.time), len(units), len(self.covariates)))
-        block[:, ~own] = of([unit for unit in units if unit != self.treated])
-        block[:, own] = (np.array(list(group.values())) @ of(list(group)))[:, None]
+        block[:, ~treated] = of([unit for unit in units if unit != self.treated])
+        block[:, treated] = (np.array(list(group.values())) @ of(list(group)))[:, None]
         return block
 
     def _facts(self) -> dict[str, str]:
@@ -383,22 +383,22 @@ def _as_asked(panel: Panel) -> Panel:
 def build_panel(source: Source, roles: Roles) -> Panel:
     """Assemble and check a panel from reshaped data and resolved roles."""
     source = narrowed(source, roles.units(source.units))
-    found = assemble(source, roles)
+    series = assemble(source, roles)
     return Panel(
         treated=roles.label(source.units),
-        donors=found.donors,
-        proxies=found.proxies,
+        donors=series.donors,
+        proxies=series.proxies,
         covariates=roles.covariates,
-        time=source.time[found.window.rows],
-        n_pre=int((~found.window.post).sum()),
-        y=found.y,
-        W=found.W,
-        Z=found.Z,
-        M=found.M,
-        U=found.U,
-        notes=found.notes,
+        time=source.time[series.window.rows],
+        n_pre=int((~series.window.post).sum()),
+        y=series.y,
+        W=series.W,
+        Z=series.Z,
+        M=series.M,
+        U=series.U,
+        notes=series.notes,
         _source=source,
         _roles=roles,
-        _window=found.window,
-        _proxy_cells=found.proxy_cells,
+        _window=series.window,
+        _proxy_cells=series.proxy_cells,
     )

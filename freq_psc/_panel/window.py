@@ -13,7 +13,7 @@ from freq_psc._roles.roles import Roles
 from freq_psc._tables.matrices import PLACE, Source
 from freq_psc._time.timeline import find_key, find_start, period_text, steps_before, time_steps
 
-MAX_PERIODS = 100_000
+MAX_PERIODS = 100_000  # eleven years of hours; a judgement, to bound the time of a fit
 Cell = tuple[Label, Label]  # (unit, column): one series
 
 

@@ -30,7 +30,7 @@ def find_labels(wanted: Iterable[Label], known: Sequence[Label], role: str) -> t
     """Return the data's own label for each wanted one. "7" finds 7 or 7.0, and 7 finds "7"."""
     lookup = {label.decode(errors="replace"): label for label in known if isinstance(label, bytes)}
     lookup |= {str(label): label for label in known} | {label: label for label in known}
-    found = []
+    labels = []
     for name in wanted:
         if isinstance(name, list | set | dict | np.ndarray):
             raise PanelError(f"The {role} must be one label, not {name!r}.")
@@ -41,8 +41,8 @@ def find_labels(wanted: Iterable[Label], known: Sequence[Label], role: str) -> t
             raise PanelError(
                 f"The {role} {listing([name])} is not in the data. {suggestion(name, known)}"
             )
-        found.append(lookup[key])
-    return tuple(found)
+        labels.append(lookup[key])
+    return tuple(labels)
 
 
 def _equal_numbers(name: Label, known: Sequence[Label]) -> list[Label]:

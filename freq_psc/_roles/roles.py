@@ -90,7 +90,7 @@ class Roles(Checked, keywords=PanelOptions):
         return [unit for unit in known if unit not in taken]
 
     def units(self, known: Sequence[Label]) -> list[Label]:
-        """The units that these roles can reach, in an order that ignores the rows' order."""
+        """The units that these roles can use, in an order that ignores the rows' order."""
         if not self.named_donors or self.proxies is None:
             excluded = set(self.exclude)
             return sorted((unit for unit in known if unit not in excluded), key=str)
@@ -124,8 +124,8 @@ def _windows(skip: object) -> tuple[tuple[Any, Any], ...]:
 def with_exclusions(roles: Roles, units: Sequence[Label], headers: bool = False) -> Roles:
     """Match the names in `exclude` to the data."""
     find = find_headers if headers else find_labels
-    found = find(as_labels(roles.exclude), units, "excluded unit")
-    return replace(roles, exclude=tuple(dict.fromkeys(found)))
+    excluded = find(as_labels(roles.exclude), units, "excluded unit")
+    return replace(roles, exclude=tuple(dict.fromkeys(excluded)))
 
 
 def resolve_roles(

@@ -97,15 +97,15 @@ def select(rows: Rows, where: Mapping[Label, object] | None) -> Rows:
         labels = as_value_labels(wanted, rows.origin.codes_of(name), known)
         typed = [labels.get(one, one) for one in as_labels(wanted)] if labels else as_labels(wanted)
         try:
-            found = find_headers(typed, known, "value")
+            kept = find_headers(typed, known, "value")
         except PanelError as error:
-            found = _listed(wanted, known)
-            if not found:
+            kept = _listed(wanted, known)
+            if not kept:
                 raise PanelError(f"where= keeps no row by its column {name!r}. {error}") from None
-        if not found:
+        if not kept:
             raise PanelError(f"where= gives no value for the column {name!r}.")
-        mask = np.isin(codes, [known.index(label) for label in found])
-        note = f"Kept the {mask.sum():,} of {len(mask):,} rows where {name!r} is {listing(found)}."
+        mask = np.isin(codes, [known.index(label) for label in kept])
+        note = f"Kept the {mask.sum():,} of {len(mask):,} rows where {name!r} is {listing(kept)}."
         rows = rows.keep(mask, note)
     return rows
 
@@ -137,8 +137,8 @@ def drop_summaries(rows: Rows, keys: Mapping[str, pd.Series], values: pd.DataFra
     cells = rows.frame.iloc[unplaced].to_numpy(dtype=object)
     dropped: list[int] = []
     for i, row in zip(unplaced, cells, strict=True):
-        own = [key.iloc[i] for key, lacks in zip(keys.values(), lacking[i], strict=True) if lacks]
-        named = any(map(names_a_summary, [*row, *own])) or any(map(names_no_period, own))
+        marks = [key.iloc[i] for key, lacks in zip(keys.values(), lacking[i], strict=True) if lacks]
+        named = any(map(names_a_summary, [*row, *marks])) or any(map(names_no_period, marks))
         if not (np.isnan(numbers[i]).all() or named):
             parts = numbers[placed & (lacking[i] | (codes == codes[i])).all(axis=1)]
             total = np.nansum(parts, axis=0)

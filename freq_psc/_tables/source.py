@@ -11,8 +11,8 @@ from freq_psc._common.types import IntArray, Label
 from freq_psc._roles.arguments import Table
 from freq_psc._roles.labels import as_labels, find_labels, plain
 from freq_psc._roles.roles import Roles, resolve_roles, with_exclusions
-from freq_psc._tables.intruders import screened
 from freq_psc._tables.matrices import MAX_CELLS, Source, narrowed
+from freq_psc._tables.non_units import screened
 from freq_psc._tables.rows import (
     Rows,
     distinguishing,
@@ -24,7 +24,7 @@ from freq_psc._tables.rows import (
     why_repeated,
 )
 from freq_psc._tables.tabulate import Records, tabulate
-from freq_psc._tables.time_axis import TimeAxis, coarsened, read_clock
+from freq_psc._tables.time_axis import TimeAxis, coarsened, read_time_axis
 from freq_psc._tables.treatment import (
     Switches,
     find_switches,
@@ -93,9 +93,9 @@ class _Long:
         places = {f"time {name!r}": rows.column(name) for name in self.time}
         places["unit"] = rows.column(self.unit)
         self.rows: Rows = drop_summaries(rows, places, rows.column(self.outcome).to_frame())
-        self.codes, found = pd.factorize(self.rows.column(self.unit))
+        self.codes, labels = pd.factorize(self.rows.column(self.unit))
         refuse_blank(self.rows, self.codes < 0, f"unit in column {self.unit!r}")
-        self.units = [plain(label) for label in found]
+        self.units = [plain(label) for label in labels]
         roles, notes = with_unit_labels(roles, rows.origin.codes_of(self.unit), self.units)
         self.rows = replace(self.rows, notes=(*self.rows.notes, *notes))
         self.roles = with_exclusions(roles, self.units)
@@ -107,28 +107,28 @@ class _Long:
         """Read the treatment column, up to `end`."""
         roles = self.roles
         used = self._marked(set(self.units) - set(roles.exclude))[self.codes]
-        clock = coarsened(self._clock(used), roles)
+        axis = coarsened(self._time_axis(used), roles)
         if roles.end is not None:
-            used &= clock.row < locate(
-                clock.time, roles.end, "end", after=True, spelling=clock.spelling
+            used &= axis.row < locate(
+                axis.time, roles.end, "end", after=True, spelling=axis.spelling
             )
         state = indicator(self.rows.column(roles.treatment)[used])
-        unit, row = self.codes[used], clock.row[used]
-        return find_switches(roles.treatment, state, unit, row, self.units, clock.time)
+        unit, row = self.codes[used], axis.row[used]
+        return find_switches(roles.treatment, state, unit, row, self.units, axis.time)
 
     def read(self, roles: Roles, notes: list[str], keep: Collection[Label]) -> tuple[Source, Roles]:
         columns = [name for name in self.rows.frame if name not in (self.unit, self.outcome)]
         roles = resolve_roles(roles, self.units, columns)
         rows = self.rows.with_codes(roles.columns)
         used = self._marked(set(roles.units(self.units)))
-        clock = self._clock(used[self.codes])
+        axis = self._time_axis(used[self.codes])
         cells = {name: rows.column(name) for name in (self.outcome, *roles.columns)}
         taken = (*self.time, *cells, roles.treatment)
         others = [name for name in columns if name not in taken]
-        records = Records(self.units, self.codes, used, clock, cells, rows.place)
+        records = Records(self.units, self.codes, used, axis, cells, rows.place)
         source = tabulate(records, roles, lambda cell: why_repeated(rows, cell, others))
         if roles.aggregate is not None:
-            notes = notes + self._mixed(clock.row * len(self.units) + self.codes, others)
+            notes = notes + self._mixed(axis.row * len(self.units) + self.codes, others)
         name = self.time[0] if len(self.time) == 1 else "time"
         source = replace(
             source, time=source.time.rename(name), notes=(*rows.notes, *notes, *source.notes)
@@ -139,9 +139,9 @@ class _Long:
     def _marked(self, units: Collection[Label]) -> np.ndarray:
         return np.array([unit in units for unit in self.units], dtype=bool)
 
-    def _clock(self, used: np.ndarray) -> TimeAxis:
+    def _time_axis(self, used: np.ndarray) -> TimeAxis:
         place = f"column {listing(self.time)}"
-        return read_clock(self.rows, self.rows.frame[self.time], place, used, self.roles)
+        return read_time_axis(self.rows, self.rows.frame[self.time], place, used, self.roles)
 
     def _mixed(self, cell: IntArray, others: Sequence[Label]) -> list[str]:
         """Note rows of different kinds that were combined, since they may be different series."""

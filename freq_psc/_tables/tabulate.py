@@ -37,7 +37,7 @@ class Records:
     units: Sequence[Label]
     unit: IntArray
     used: BoolArray
-    clock: TimeAxis
+    axis: TimeAxis
     cells: Mapping[Label, pd.Series]
     place: Callable[[int], str]
 
@@ -47,27 +47,27 @@ def tabulate(records: Records, roles: Roles, explain: Callable[[IntArray], str])
 
     `explain` is given each record's cell, or -1, and says what to do about repeated ones.
     """
-    clock = coarsened(records.clock, roles)
-    notes = [*clock.notes, *check_strays(records.clock, clock, roles, records.place)]
-    kept = records.used | (len(clock.time) * len(records.units) <= MAX_CELLS // 10)
+    axis = coarsened(records.axis, roles)
+    notes = [*axis.notes, *check_strays(records.axis, axis, roles, records.place)]
+    kept = records.used | (len(axis.time) * len(records.units) <= MAX_CELLS // 10)
     units = tuple(unit for unit, keep in zip(records.units, kept, strict=True) if keep)
-    shape = len(clock.time), len(units)
+    shape = len(axis.time), len(units)
     if shape[0] * shape[1] > MAX_CELLS:
         raise PanelError(
             f"{shape[0]:,} periods of {shape[1]:,} units pass the limit of {MAX_CELLS:,} cells. "
             "Name the donors and proxies, or aggregate to coarser periods with every=."
         )
-    placed, used = kept[records.unit] & (clock.row >= 0), records.used[records.unit]
-    cell = np.where(placed, clock.row * shape[1] + (kept.cumsum() - 1)[records.unit], -1)
+    placed, used = kept[records.unit] & (axis.row >= 0), records.used[records.unit]
+    cell = np.where(placed, axis.row * shape[1] + (kept.cumsum() - 1)[records.unit], -1)
     counts = np.bincount(cell[used], minlength=shape[0] * shape[1])
-    notes += empty_period_notes(clock, roles)
+    notes += empty_period_notes(axis, roles)
     if roles.aggregate is not None:
-        notes += _aggregation_notes(records, roles, counts.reshape(shape), units, clock.time)
+        notes += _aggregation_notes(records, roles, counts.reshape(shape), units, axis.time)
     elif counts.max() > 1:
         if roles.every is not None:
             raise PanelError(f'every="{roles.every}" needs aggregate="sum" or aggregate="mean".')
         twice = [divmod(int(i), shape[1]) for i in np.flatnonzero(counts > 1)[:3]]
-        named = ", ".join(f"{units[j]!r} in {period_text(clock.time[t])}" for t, j in twice)
+        named = ", ".join(f"{units[j]!r} in {period_text(axis.time[t])}" for t, j in twice)
         raise PanelError(
             f"A unit and period appear more than once: {named} "
             f"({(counts[counts > 1] - 1).sum()} duplicate rows in all). "
@@ -84,7 +84,7 @@ def tabulate(records: Records, roles: Roles, explain: Callable[[IntArray], str])
             line = f"{PLACE} ({place})" if place.startswith("line") else ""
             unreadable[name, *divmod(int(cell[i]), shape[1])] = f"{cells.iloc[i]}{line}"
     outcome = next(iter(records.cells))
-    return Source(clock.time, units, outcome, values, unreadable, tuple(notes), clock.spelling)
+    return Source(axis.time, units, outcome, values, unreadable, tuple(notes), axis.spelling)
 
 
 def as_numbers(cells: pd.Series) -> tuple[Array, BoolArray, list[str]]:

@@ -32,7 +32,7 @@ class TimeAxis:
     notes: tuple[str, ...]
 
 
-def read_clock(
+def read_time_axis(
     rows: Rows, keys: pd.DataFrame, place: str, used: BoolArray, roles: Roles
 ) -> TimeAxis:
     """Read the time of the `used` rows from its one or several columns.
@@ -70,13 +70,13 @@ def _read_keys(
         named = [i for i, text in enumerate(texts) if f"holds {text!r}" in str(error)]
         where = f" The first is in {rows.place(example[example >= 0][named[0]])}." if named else ""
         raise PanelError(f"{error}{where}") from None
-    clock = clock_of(times)
+    axis = axis_of(times)
     row = np.full(len(example), -1)
-    row[example >= 0] = clock.row
-    return replace(clock, row=row[codes])
+    row[example >= 0] = axis.row
+    return replace(axis, row=row[codes])
 
 
-def clock_of(times: Times) -> TimeAxis:
+def axis_of(times: Times) -> TimeAxis:
     row, time = pd.factorize(times.index, sort=True)
     notes = (*times.notes, *zone_notes(time), *week_notes(time, times.spelling))
     return TimeAxis(time, row, times.spelling, notes)
@@ -89,14 +89,14 @@ def is_dated(roles: Roles) -> bool:
     return bool(dated or roles.every or isinstance(start, np.datetime64))
 
 
-def coarsened(clock: TimeAxis, roles: Roles) -> TimeAxis:
+def coarsened(axis: TimeAxis, roles: Roles) -> TimeAxis:
     """Apply `every`."""
     if roles.every is None:
-        return clock
-    labels, (first, last), notes = coarsen(clock.time, roles.every)
-    time = _periods_to_fill(clock, labels, roles) if roles.missing == "zero" else labels.unique()
+        return axis
+    labels, (first, last), notes = coarsen(axis.time, roles.every)
+    time = _periods_to_fill(axis, labels, roles) if roles.missing == "zero" else labels.unique()
     time = time.sort_values()
-    spelling = replace(clock.spelling, weeks=roles.every == "week", offset=None)
+    spelling = replace(axis.spelling, weeks=roles.every == "week", offset=None)
     if roles.begin is not None:
         first &= locate(time, roles.begin, "begin", spelling=spelling) == 0
     if roles.end is not None:
@@ -104,34 +104,34 @@ def coarsened(clock: TimeAxis, roles: Roles) -> TimeAxis:
     if roles.begin is not None or roles.end is not None:
         notes.append(f"begin= and end= pick whole {roles.every}s, not rows within them.")
     notes += partial_notes(time, roles.every, (first, last))
-    row = np.append(time.get_indexer(labels), -1)[clock.row]
-    return TimeAxis(time, row, spelling, (*clock.notes, *notes))
+    row = np.append(time.get_indexer(labels), -1)[axis.row]
+    return TimeAxis(time, row, spelling, (*axis.notes, *notes))
 
 
-def _periods_to_fill(clock: TimeAxis, labels: pd.Index, roles: Roles) -> pd.Index:
+def _periods_to_fill(axis: TimeAxis, labels: pd.Index, roles: Roles) -> pd.Index:
     """Return every period from the first to the last, but none on the way to an unused stray."""
     assert roles.every is not None
-    unused = find_strays(clock.time, _records(clock)).marked & ~_in_use(clock, roles)
+    unused = find_strays(axis.time, _records(axis)).marked & ~_in_use(axis, roles)
     return all_periods(labels[~unused], roles.every).union(labels[unused].unique())
 
 
-def _records(clock: TimeAxis) -> IntArray:
-    return np.bincount(clock.row[clock.row >= 0], minlength=len(clock.time))
+def _records(axis: TimeAxis) -> IntArray:
+    return np.bincount(axis.row[axis.row >= 0], minlength=len(axis.time))
 
 
-def _position(clock: TimeAxis, roles: Roles, name: str, default: int) -> int:
+def _position(axis: TimeAxis, roles: Roles, name: str, default: int) -> int:
     """Place `begin`, `start` or `end`. What is wrong with it is reported where it is applied."""
     try:
         with collect_warnings():
             period = getattr(roles, name)
-            return locate(clock.time, period, name, after=name == "end", spelling=clock.spelling)
+            return locate(axis.time, period, name, after=name == "end", spelling=axis.spelling)
     except PanelError:
         return default
 
 
-def _in_use(clock: TimeAxis, roles: Roles) -> BoolArray:
-    rows = np.arange(len(clock.time))
-    first, stop = _position(clock, roles, "begin", 0), _position(clock, roles, "end", len(rows))
+def _in_use(axis: TimeAxis, roles: Roles) -> BoolArray:
+    rows = np.arange(len(axis.time))
+    first, stop = _position(axis, roles, "begin", 0), _position(axis, roles, "end", len(rows))
     return (rows >= first) & (rows < stop)
 
 
@@ -181,14 +181,14 @@ def check_strays(
     return notes
 
 
-def empty_period_notes(clock: TimeAxis, roles: Roles) -> list[str]:
+def empty_period_notes(axis: TimeAxis, roles: Roles) -> list[str]:
     """Name the periods that `every` added as zeros, and warn of a long run of them."""
-    counts = _records(clock)
-    if counts.all() or not (empty := (counts == 0) & _in_use(clock, roles)).any():
+    counts = _records(axis)
+    if counts.all() or not (empty := (counts == 0) & _in_use(axis, roles)).any():
         return []
     note = (
         f"No unit has a row in {empty.sum():,} {roles.every}s, which count as zeros: "
-        f"{listing(map(period_text, clock.time[empty]), 4)}."
+        f"{listing(map(period_text, axis.time[empty]), 4)}."
     )
     longest = np.diff(np.flatnonzero(np.r_[True, ~empty, True])).max() - 1
     if longest >= _LONG_SILENCE and np.median(counts) >= _LONG_SILENCE:

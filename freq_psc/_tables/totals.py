@@ -51,7 +51,7 @@ def find_totals(
     """Return the findings by column.
 
     A total by its values matches its parts to rounding in nearly every period, and far more
-    closely than its own noise. A name alone convicts only where it can mean nothing else.
+    closely than its own noise. A name alone decides only where it can mean nothing else.
 
     Parameters
     ----------

@@ -13,8 +13,8 @@ from freq_psc._common.types import IntArray, Label
 from freq_psc._roles.arguments import Table
 from freq_psc._roles.labels import UNNAMED, find_headers, plain
 from freq_psc._roles.roles import Roles, resolve_roles, treated_labels, with_exclusions
-from freq_psc._tables.intruders import helper_columns, left_out, screened
 from freq_psc._tables.matrices import Source
+from freq_psc._tables.non_units import helper_columns, left_out, screened
 from freq_psc._tables.origin import record_origin
 from freq_psc._tables.rows import (
     Rows,
@@ -26,7 +26,7 @@ from freq_psc._tables.rows import (
     why_repeated,
 )
 from freq_psc._tables.tabulate import Records, tabulate
-from freq_psc._tables.time_axis import TimeAxis, clock_of, coarsened, is_dated, read_clock
+from freq_psc._tables.time_axis import TimeAxis, axis_of, coarsened, is_dated, read_time_axis
 from freq_psc._tables.treatment import find_switches, indicator, with_states, with_treatment
 from freq_psc._tables.value_labels import with_unit_labels
 from freq_psc._time.headers import period_columns
@@ -42,7 +42,7 @@ class _Block:
 
     rows: Rows
     cells: pd.DataFrame
-    clock: TimeAxis
+    axis: TimeAxis
     across: bool  # whether the table has a row for each unit
     others: list[Label]  # the table's columns that hold no series
 
@@ -95,14 +95,14 @@ def as_long(
     roles = Roles(None, None, where=where)
     block = _down(table, time, roles) if unit is None else _across(table, unit, "outcome", roles)
     block, dropped = _units_only(block, roles)
-    cells, clock = block.cells, block.clock
+    cells, axis = block.cells, block.axis
     long = {
         "unit": cells.columns.repeat(len(cells)),
-        "time": clock.time[np.tile(clock.row, cells.shape[1])],
+        "time": axis.time[np.tile(axis.row, cells.shape[1])],
         "outcome": cells.to_numpy().ravel("F"),
     }
-    notes = [*block.rows.notes, *dropped, *clock.notes]
-    return record_origin(pd.DataFrame(long), notes, clock.spelling)
+    notes = [*block.rows.notes, *dropped, *axis.notes]
+    return record_origin(pd.DataFrame(long), notes, axis.spelling)
 
 
 def _units_only(block: _Block, roles: Roles) -> tuple[_Block, list[str]]:
@@ -111,7 +111,7 @@ def _units_only(block: _Block, roles: Roles) -> tuple[_Block, list[str]]:
     free = set(roles.units(block.units)) - named
     reasons = dict.fromkeys(_remarks(block.cells), "which holds no numbers")
     if not block.across:
-        reasons |= helper_columns(block.cells, block.clock, roles)
+        reasons |= helper_columns(block.cells, block.axis, roles)
     for why in dict.fromkeys(reasons.values()):
         labels = [label for label in reasons if label in free and reasons[label] == why]
         notes += left_out(labels, why, block.across)
@@ -147,13 +147,13 @@ def _down(table: Table, time: Label, roles: Roles) -> _Block:
     rows = drop_summaries(rows, places, rows.frame.loc[:, series])
     index = f"the index {rows.frame.index.name!r}" if rows.frame.index.name else "the index"
     place = f"column {listing(names)}" if names else index
-    clock = read_clock(rows, keys(), place, np.ones(len(rows.frame), dtype=bool), roles)
+    axis = read_time_axis(rows, keys(), place, np.ones(len(rows.frame), dtype=bool), roles)
     name = names[0] if len(names) == 1 else None if names else rows.frame.index.name
-    clock = replace(clock, time=clock.time.rename(name or "time"))
+    axis = replace(axis, time=axis.time.rename(name or "time"))
     if not names and rows.origin.lines:
         rows = replace(rows, notes=(*rows.notes, "Time is the rows' order, counted from 0."))
     labels = [label for label in rows.frame.columns if label not in others]
-    return _Block(rows, rows.frame.loc[:, series], clock, False, labels)
+    return _Block(rows, rows.frame.loc[:, series], axis, False, labels)
 
 
 def _across(table: Table, unit: Label, outcome: Label, roles: Roles) -> _Block:
@@ -170,11 +170,11 @@ def _across(table: Table, unit: Label, outcome: Label, roles: Roles) -> _Block:
     refuse_blank(rows, rows.column(unit).isna().to_numpy(), f"unit in column {unit!r}")
     labels = pd.Index(list(periods.values()), dtype=object)
     spelling = replace(rows.origin.spelling, stem=stem)
-    clock = clock_of(read_times(labels, "the header", spelling, is_dated(roles)))
-    clock = replace(clock, time=clock.time.rename("time"), notes=(*notes, *clock.notes))
+    axis = axis_of(read_times(labels, "the header", spelling, is_dated(roles)))
+    axis = replace(axis, time=axis.time.rename("time"), notes=(*notes, *axis.notes))
     cells = pd.DataFrame(rows.frame.iloc[:, columns].to_numpy().T, columns=list(rows.column(unit)))
     others = list(rows.frame.columns[np.setdiff1d(rest, columns)])
-    return _Block(rows, cells, clock, True, others)
+    return _Block(rows, cells, axis, True, others)
 
 
 def _with_start(block: _Block, roles: Roles) -> tuple[Roles, str]:
@@ -183,13 +183,13 @@ def _with_start(block: _Block, roles: Roles) -> tuple[Roles, str]:
     if not treated:
         raise PanelError("In a wide table, treatment= gives the start only. Give treated= too.")
     (name,) = block.rows.find([roles.treatment])
-    clock = coarsened(block.clock, roles)
+    axis = coarsened(block.axis, roles)
     state = indicator(block.rows.column(name))
     if roles.end is not None:
-        last = locate(clock.time, roles.end, "end", after=True, spelling=clock.spelling)
-        state[clock.row >= last] = np.nan
+        last = locate(axis.time, roles.end, "end", after=True, spelling=axis.spelling)
+        state[axis.row >= last] = np.nan
     unit, row = np.divmod(np.arange(len(treated) * len(state)), len(state))
-    switches = find_switches(name, state[row], unit, clock.row[row], treated, clock.time)
+    switches = find_switches(name, state[row], unit, axis.row[row], treated, axis.time)
     return with_treatment(replace(roles, treated=treated), switches, block.units)
 
 
@@ -229,16 +229,16 @@ def _tabulated(
     def explain(cell: IntArray) -> str:
         if block.across and not repeated[marked[codes]].any():
             return "Two of the headers name that period. Keep one."
-        key = np.where(marked[codes], codes, -1) if block.across else block.clock.row
+        key = np.where(marked[codes], codes, -1) if block.across else block.axis.row
         others = block.others if block.across else _categories(rows.frame, block.others)
         return why_repeated(rows, key, others)
 
     values = pd.Series(cells.to_numpy().ravel())
-    clock = replace(block.clock, row=block.clock.row[down], notes=(*block.clock.notes, *notes))
+    axis = replace(block.axis, row=block.axis.row[down], notes=(*block.axis.notes, *notes))
     place: Callable[[int], str] = lambda i: rows.place(int(table_row[i]))  # noqa: E731
-    records = Records(list(map(plain, units)), codes[column], marked, clock, {name: values}, place)
+    records = Records(list(map(plain, units)), codes[column], marked, axis, {name: values}, place)
     source = tabulate(records, roles, explain)
-    return replace(source, time=source.time.rename(block.clock.time.name)), values
+    return replace(source, time=source.time.rename(block.axis.time.name)), values
 
 
 def _categories(frame: pd.DataFrame, labels: list[Label]) -> list[Label]:

@@ -80,19 +80,19 @@ def parse_dates(
         return {}, spelling
     weekly = _are_year_weeks(texts)
     read = (date_fields(as_week(text) if weekly else text) for text in texts)
-    found = {text: fields for text, fields in zip(texts, read, strict=True) if fields}
-    if _lack_a_year(list(found.values())):
+    parsed = {text: fields for text, fields in zip(texts, read, strict=True) if fields}
+    if _lack_a_year(list(parsed.values())):
         return {}, spelling
     # 10.2020 is a month only where all are, and one, such as 01.2020, is no ordinary number.
-    dotted = [text for text in found if re.fullmatch(r"\d\d\.\d{4}", text)]
-    if dotted and (len(found) < len(texts) or not any(text[0] == "0" for text in dotted)):
+    dotted = [text for text in parsed if re.fullmatch(r"\d\d\.\d{4}", text)]
+    if dotted and (len(parsed) < len(texts) or not any(text[0] == "0" for text in dotted)):
         return {}, spelling
-    if len(found) < len(texts) / 2:
+    if len(parsed) < len(texts) / 2:
         return {}, spelling
-    dayfirst = _day_comes_first(found, place, spelling.dayfirst)
-    years = full_years({int(fields["y"]) for fields in found.values() if len(fields["y"]) == 2})
-    stamps = {text: to_stamp(fields, bool(dayfirst), years) for text, fields in found.items()}
-    numbered = {text: (int(f["y"]), int(f["w"])) for text, f in found.items() if "w" in f}
+    dayfirst = _day_comes_first(parsed, place, spelling.dayfirst)
+    years = full_years({int(fields["y"]) for fields in parsed.values() if len(fields["y"]) == 2})
+    stamps = {text: to_stamp(fields, bool(dayfirst), years) for text, fields in parsed.items()}
+    numbered = {text: (int(f["y"]), int(f["w"])) for text, f in parsed.items() if "w" in f}
     if calendar := week_calendar(numbered.values()):
         stamps |= {
             text: pd.Timestamp(monday(year, week, calendar))
@@ -101,8 +101,8 @@ def parse_dates(
         }
     periods = {text: stamp for text, stamp in stamps.items() if stamp is not None}
     periods, offset = _with_one_zone(periods, place)
-    weeks = spelling.weeks or len(numbered) == len(found)
-    if len(periods) > 1 and all("until" in f and "q" not in f for f in found.values()):
+    weeks = spelling.weeks or len(numbered) == len(parsed)
+    if len(periods) > 1 and all("until" in f and "q" not in f for f in parsed.values()):
         weeks = pd.DatetimeIndex(periods.values()).sort_values().diff().min() == pd.Timedelta("7D")
     if numbered:
         spelling = replace(spelling, code="week", calendar=calendar)
@@ -135,11 +135,11 @@ def _are_year_weeks(texts: Sequence[str]) -> bool:
     return 2 * sum(map(bool, matches)) > len(texts) and enough and max(past) <= 53
 
 
-def _lack_a_year(found: list[Fields]) -> bool:
+def _lack_a_year(parsed: list[Fields]) -> bool:
     """Whether texts such as "Jul-15" are days: only so do they come in order."""
-    if not all("name" in f and "d" not in f and 1 <= int(f["y"]) <= 31 for f in found):
+    if not all("name" in f and "d" not in f and 1 <= int(f["y"]) <= 31 for f in parsed):
         return False
-    months, numbers = np.array([[int(f[part]) for f in found] for part in "my"])
+    months, numbers = np.array([[int(f[part]) for f in parsed] for part in "my"])
 
     def disorder(keys: np.ndarray) -> int:
         return int(min((np.diff(keys) < 0).sum(), (np.diff(keys) > 0).sum()))
@@ -200,8 +200,8 @@ def uniform_dates(texts: pd.Index, spelling: Spelling) -> tuple[pd.Index, Spelli
     return stamps, spelling
 
 
-def _day_comes_first(found: dict[str, Fields], place: str, given: bool | None) -> bool | None:
-    pairs = {text: (int(f["a"]), int(f["b"])) for text, f in found.items() if "a" in f}
+def _day_comes_first(parsed: dict[str, Fields], place: str, given: bool | None) -> bool | None:
+    pairs = {text: (int(f["a"]), int(f["b"])) for text, f in parsed.items() if "a" in f}
     day_first = next((text for text, (a, _) in pairs.items() if a > 12), None)
     month_first = next((text for text, (_, b) in pairs.items() if b > 12), None)
     if day_first and month_first:
@@ -219,5 +219,5 @@ def _day_comes_first(found: dict[str, Fields], place: str, given: bool | None) -
             f"The dates in {place} are ambiguous: {doubtful} may have the day or the month first. "
             "Set dayfirst to True or False."
         )
-    named = any("name" in f and "d" in f and re.match(r"\d\d?\D", t) for t, f in found.items())
+    named = any("name" in f and "d" in f and re.match(r"\d\d?\D", t) for t, f in parsed.items())
     return True if day_first else False if month_first else named or None

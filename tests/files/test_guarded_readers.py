@@ -186,6 +186,18 @@ def test_sheet_picks_the_sheet_of_a_zipped_workbook(beside, sheet):
     assert command("export.zip", f"{FLAGS} --sheet {sheet}")["n_pre"] == 18
 
 
+@pytest.mark.parametrize(
+    ("limit", "count", "what"),
+    [("MAX_LINES", 25, "lines"), ("MAX_TEXT_CELLS", 200, "cells"), ("MAX_COLUMNS", 8, "columns")],
+)
+def test_the_limits_of_a_text_file(limit, count, what, monkeypatch):
+    WIDE.to_csv("data.csv")
+    monkeypatch.setattr(f"freq_psc._files.delimited.{limit}", count)
+    assert read_table("data.csv").shape == (24, 8)
+    monkeypatch.setattr(f"freq_psc._files.delimited.{limit}", count - 1)
+    assert_refused("data.csv", f"{what} pass the limit|limit of 7 {what}")
+
+
 def grow():
     held = np.ones(2**24)
     time.sleep(30)

@@ -1,7 +1,6 @@
 """Codes for weeks and quarters, offsets from UTC and stray dates, in Python and in the command."""
 
 import datetime as dt
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -215,5 +214,6 @@ def test_a_whole_row_with_the_wrong_year_gets_a_warning():
 @pytest.mark.parametrize("seed", range(10))
 def test_sparse_records_are_no_strays(seed):
     sales = SALES.sample(frac=0.15, random_state=seed)
-    with warnings.catch_warnings(action="error"):
+    with pytest.warns(DataWarning) as caught:
         Panel.from_long(sales, **COLUMNS, **ROLES, **ZEROS, start="2024-04-01", every="day")
+    assert ["is filled in" in str(one.message) for one in caught] == [True]

@@ -16,7 +16,7 @@ from freq_psc._tables.matrices import Source
 
 
 @dataclass(frozen=True)
-class Cast:
+class ControlRoles:
     """The donors, the units that are proxies, and the other series that are."""
 
     donors: tuple[Label, ...]
@@ -25,7 +25,7 @@ class Cast:
     notes: list[str]
 
 
-def cast_units(source: Source, window: Window, roles: Roles) -> Cast:
+def assign_controls(source: Source, window: Window, roles: Roles) -> ControlRoles:
     """Settle the roles that were left to a default."""
     notes = _role_notes(source, roles)
     controls = roles.controls(source.units)
@@ -38,7 +38,7 @@ def cast_units(source: Source, window: Window, roles: Roles) -> Cast:
     named_proxies = tuple(unit for unit in roles.proxies or () if unit not in gaps)
     donors = tuple(unit for unit in roles.named_donors if unit not in gaps)
     if roles.all_donors:
-        donors = _going_on(source, window, roles, controls)
+        donors = _observed_after(source, window, roles, controls)
         if ended := sorted(set(controls) - set(donors), key=str):
             notes.append(f"Left out {listing(ended, 20)}, with no data after the start.")
     elif roles.auto_donors:
@@ -52,7 +52,7 @@ def cast_units(source: Source, window: Window, roles: Roles) -> Cast:
         taken = set(donors)
         named_proxies = tuple(unit for unit in controls if unit not in taken)
     series = [cell for cell in _other_series(roles, donors) if cell[0] not in gaps]
-    return Cast(donors, named_proxies, series, notes)
+    return ControlRoles(donors, named_proxies, series, notes)
 
 
 def _role_notes(source: Source, roles: Roles) -> list[str]:
@@ -118,7 +118,7 @@ def _too_sparse(source: Source, window: Window, roles: Roles, units: list[Label]
     return [units[j] for j in np.flatnonzero(~enough) if units[j] not in named]
 
 
-def _going_on(
+def _observed_after(
     source: Source, window: Window, roles: Roles, units: list[Label]
 ) -> tuple[Label, ...]:
     """Keep the units that can be donors, having data after the start."""
@@ -135,7 +135,7 @@ def _auto_donors(
     source: Source, window: Window, roles: Roles, units: list[Label]
 ) -> tuple[tuple[Label, ...], str]:
     """Choose among the units that are not named as proxies and go on after the start."""
-    candidates = _going_on(source, window, roles, units)
+    candidates = _observed_after(source, window, roles, units)
     group = roles.group(source.units)
     (members, pool), window, _ = complete(
         source,

@@ -1,4 +1,4 @@
-"""Series that pose as control units: counters, flags, totals, copies and empty ones."""
+"""Series that are no control units: counters, flags, totals, copies and empty ones."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -11,8 +11,8 @@ from freq_psc._common.errors import DataWarning, PanelError, collect_warnings, l
 from freq_psc._common.types import Array, Label
 from freq_psc._roles.labels import UNNAMED
 from freq_psc._roles.roles import Roles
+from freq_psc._tables.degenerate import MOST_NOTES, copies
 from freq_psc._tables.matrices import Source, with_notes, with_periods, with_units
-from freq_psc._tables.screening import MOST_NOTES, copies
 from freq_psc._tables.time_axis import TimeAxis
 from freq_psc._tables.totals import find_totals
 from freq_psc._time.timeline import find_start, period_text, time_steps
@@ -37,7 +37,7 @@ def left_out(labels: Sequence[Label], why: str, rows: bool = True) -> list[str]:
     return [note]
 
 
-def helper_columns(cells: pd.DataFrame, clock: TimeAxis, roles: Roles) -> dict[Label, str]:
+def helper_columns(cells: pd.DataFrame, axis: TimeAxis, roles: Roles) -> dict[Label, str]:
     """Say which columns of a wide table count rows or time, or are 0/1 flags."""
     numeric = np.flatnonzero([dtype.kind in "biuf" for dtype in cells.dtypes])
     if len(cells) < MIN_PERIODS or not len(numeric):
@@ -46,8 +46,8 @@ def helper_columns(cells: pd.DataFrame, clock: TimeAxis, roles: Roles) -> dict[L
     with np.errstate(invalid="ignore"):
         whole = ((values % 1 == 0) | np.isnan(values)).all(axis=0)
     binary = ((values == 0) | (values == 1) | np.isnan(values)).all(axis=0)
-    counters = _counters(clock) if whole.any() else np.empty((len(cells), 0))
-    order = np.argsort(clock.row, kind="stable")
+    counters = _counters(axis) if whole.any() else np.empty((len(cells), 0))
+    order = np.argsort(axis.row, kind="stable")
     reasons, flags, small = {}, [], False
     for j in np.flatnonzero(whole):
         label, column = cells.columns[numeric[j]], values[:, j]
@@ -61,7 +61,7 @@ def helper_columns(cells: pd.DataFrame, clock: TimeAxis, roles: Roles) -> dict[L
             small |= bool(np.nanmin(column) <= 2)
     # Where other units are small counts, one that never passes 1 may be a unit as well.
     counts = small or 2 * len(flags) > len(numeric) - len(reasons) + 1
-    after = clock.row >= _start_row(clock.time, clock, roles) if flags else None
+    after = axis.row >= _start_row(axis.time, axis, roles) if flags else None
     kinds, all_binary = [dtype.kind for dtype in cells.dtypes], binary.all()
     for j in flags:
         label, on = cells.columns[numeric[j]], values[:, j] == 1
@@ -71,12 +71,12 @@ def helper_columns(cells: pd.DataFrame, clock: TimeAxis, roles: Roles) -> dict[L
     return reasons
 
 
-def _counters(clock: TimeAxis) -> Array:
+def _counters(axis: TimeAxis) -> Array:
     """Return what a counter may equal, up to a constant: shape (rows, kinds)."""
-    time = clock.time
-    kinds = [np.arange(len(clock.row)), clock.row, time_steps(time)[clock.row]]
+    time = axis.time
+    kinds = [np.arange(len(axis.row)), axis.row, time_steps(time)[axis.row]]
     if isinstance(time, pd.DatetimeIndex | pd.PeriodIndex):
-        dates = (time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time)[clock.row]
+        dates = (time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time)[axis.row]
         dates = dates.tz_localize(None)
         kinds += [dates.year, dates.quarter, dates.month, dates.day, dates.day_of_year]
         kinds += [dates.day_of_week, dates.isocalendar().week, (dates - dates[0]).days]
@@ -85,7 +85,7 @@ def _counters(clock: TimeAxis) -> Array:
             (dates.year * 100 + dates.month) * 100 + dates.day,
         ]
     else:
-        kinds.append(time[clock.row])
+        kinds.append(time[axis.row])
     counters = np.column_stack(kinds).astype(float)
     return counters[:, [len(np.unique(kind)) > 3 for kind in counters.T]]
 
@@ -141,15 +141,19 @@ def screened(source: Source, roles: Roles, raw: pd.Series, keep: Collection[Labe
     dropped = set(empty)
 
     start = len(values) if roles.start is None else _start_row(source.time, source, roles)
-    twins = _twins(values, units, free - dropped, start if roles.auto_donors else len(values))
+    duplicates = _duplicates(
+        values, units, free - dropped, start if roles.auto_donors else len(values)
+    )
     if not roles.auto_donors:  # rare events can coincide, and two in one role do no harm
-        twins = {j: original for j, original in twins.items() if len(np.unique(values[:, j])) > 3}
-    why = {units[j]: f"is a copy of {listing([units[i]])}" for j, i in twins.items()}
+        duplicates = {
+            j: original for j, original in duplicates.items() if len(np.unique(values[:, j])) > 3
+        }
+    why = {units[j]: f"is a copy of {listing([units[i]])}" for j, i in duplicates.items()}
     notes += _each_left_out(why, "are copies of other units")
     dropped |= set(why)
 
     treated = {*roles.group(units), *keep}
-    pool = [j for j in range(len(units)) if j not in twins and not blank[j]]
+    pool = [j for j in range(len(units)) if j not in duplicates and not blank[j]]
     labels = [units[j] for j in pool]
     terms = max(len(raw) / values.size, 1) if roles.aggregate == "sum" else 1
     marked = np.array([unit in treated for unit in labels], dtype=bool)
@@ -200,23 +204,27 @@ def _about_possible_totals(
     )
 
 
-def _twins(values: Array, units: Sequence[Label], free: set[Label], rows: int) -> dict[int, int]:
+def _duplicates(
+    values: Array, units: Sequence[Label], free: set[Label], rows: int
+) -> dict[int, int]:
     """Map each default control that repeats another, over the first `rows`, to the one to keep."""
     places = [j for j, unit in enumerate(units) if unit in free]
     if rows < MIN_PERIODS or len(places) < 2:
         return {}
-    head = values[:rows, places]
+    compared = values[:rows, places]
     groups: list[set[int]] = []
-    for pair in copies(np.where(np.isnan(head), 0.0, head)):  # a group's pairs come in a chain
+    for pair in copies(
+        np.where(np.isnan(compared), 0.0, compared)
+    ):  # a group's pairs come in a chain
         if not groups or groups[-1].isdisjoint(places[k] for k in pair):
             groups.append(set())
         groups[-1].update(places[k] for k in pair)
     gaps = np.isnan(values).sum(axis=0)
-    twins: dict[int, int] = {}
+    duplicates: dict[int, int] = {}
     for group in groups:
         kept = min(group, key=lambda j: (gaps[j], len(str(units[j])), str(units[j])))
-        twins |= dict.fromkeys(group - {kept}, kept)
-    return dict(sorted(twins.items()))
+        duplicates |= dict.fromkeys(group - {kept}, kept)
+    return dict(sorted(duplicates.items()))
 
 
 def _trimmed(source: Source, roles: Roles) -> Source:
