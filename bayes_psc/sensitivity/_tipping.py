@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from bayes_psc._fitting.posterior import Posterior
 from bayes_psc._priors.violations import Violation
-from bayes_psc.sensitivity._analysis import refit, settings_of, target_of
+from bayes_psc.sensitivity._analysis import centre_of, refit, settings_of, target_of
 from freq_psc._common.parallel import attempt
 from freq_psc.seam import Perturbation
 
@@ -14,14 +14,19 @@ from freq_psc.seam import Perturbation
 _TOLERANCE = 0.002
 _MOST_EXACT_REFITS, _MOST_NUTS_REFITS = 12, 2
 _MOST_GROWTH = 3.0  # of the size, in one step of the search
+_PRIOR_HOLDS = 2.0  # times the violation that would cancel the effect; a judgement
 
 
 @dataclass(frozen=True)
 class Tipping:
-    """The `size` at which the interval reaches zero or, if not `reached`, the largest one tried."""
+    """The `size` at which the interval reaches zero or, if not `reached`, the largest one tried.
+
+    `by_prior` says that a prior on the effect is what keeps the interval from zero.
+    """
 
     size: float
     reached: bool = True
+    by_prior: bool = False
 
     @property
     def point(self) -> float:
@@ -48,20 +53,38 @@ def tipping_size(
     """Put a violation into the data, against the effect, and find the size that tips the interval.
 
     `slope` is the estimate's first-order change for a size of one. It gives the first guess, and
-    the answer where the changed data cannot be fitted, as when a count falls below zero. Refits
-    add what it leaves out: the priors, and the interval's own change of width.
+    the answer where the changed data cannot be fitted, as when a count falls below zero.
     """
-    start = margin(post, sign, level)
     if not slope:
         return Tipping(1.0, reached=False)
+    solved = solved_size(post, perturbation, slope, sign, level)
+    return solved or Tipping(margin(post, sign, level) / abs(slope))
+
+
+def solved_size(
+    post: Posterior, perturbation: Perturbation, slope: float, sign: float, level: float
+) -> Tipping | None:
+    """Refit from the guess that `slope` gives, or return None if the changed data are refused.
+
+    Refits add what the slope leaves out: the priors, and the interval's own change of width. The
+    noise has heavy tails, so a tight prior on the effect outweighs data however far they move.
+    """
+    start = margin(post, sign, level)
     direction = -math.copysign(1, sign * slope)
 
     def margin_at(size: float) -> float:
         return margin(refit(post, perturbation.apply(direction * size)), sign, level)
 
-    guess = start / abs(slope)
-    solved = attempt(lambda: first_zero(margin_at, (0.0, start), guess, most_refits(post)))
-    return solved.value or Tipping(guess)
+    def solve() -> Tipping:
+        below = None
+        if settings_of(post).priors.on_effect:
+            largest = _PRIOR_HOLDS * abs(centre_of(post) / slope)
+            if (below := (largest, margin_at(largest)))[1] > 0:
+                return Tipping(largest, reached=False, by_prior=True)
+        return first_zero(margin_at, (0.0, start), start / abs(slope), most_refits(post), below)
+
+    solved: Tipping | None = attempt(solve).value
+    return solved
 
 
 def most_refits(post: Posterior) -> int:

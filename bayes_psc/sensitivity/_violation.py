@@ -19,6 +19,7 @@ from bayes_psc.sensitivity._tipping import (
     interpolated_zero,
     margin,
     most_refits,
+    solved_size,
     tipping_size,
     with_violation,
 )
@@ -141,9 +142,10 @@ def spillover(
     """Find how far the treatment would have to move the controls to make the effect unclear.
 
     `tipping_size` is the shift of all of them by one amount, as a share of the estimated effect,
-    that brings the interval to zero when it is put into the data. No data can tell such a shift
-    from an effect, so the outcome is "pass" only for some named donors. The table gives the shift
-    a N(0, scale^2) prior, or each donor a shift of its own where that widens the interval more.
+    that brings the interval to zero when it is put into the data. `reason` also gives the shift
+    as one share of each control's own outcome. No data can tell such a shift from an effect, so
+    the outcome is "pass" only for some named donors. The table gives the shift a N(0, scale^2)
+    prior, or each donor a shift of its own where that widens the interval more.
 
     Parameters
     ----------
@@ -187,8 +189,10 @@ def spillover(
     shift = Perturbation.spillover(post.panel, effect, donors)
     # A rise of the controls lowers the estimate. The biases are for a share of GMM's.
     slope = -float(biases.sum()) * effect / (abs(post.gmm.att) or 1.0)
-    named = list(shift.loadings) if len(shift.loadings) < len(post.panel.donors) else None
-    reason = partial(wording.spillover_reason, raised=curve.sign * slope > 0, named=named)
+    named = list(shift.changes) if len(shift.changes) < len(post.panel.donors) else None
+    raised = curve.sign * slope > 0
+    share = _tipping_share(curve, shift, raised)
+    reason = partial(wording.spillover_reason, raised=raised, named=named, share=share)
     return curve.result(curve.size(shift, slope), biases, reason)
 
 
@@ -242,6 +246,20 @@ def drift(
     ramp = Perturbation.drift(post.panel, post.gmm.counterfactual.to_numpy())
     size = curve.size(ramp, float(biases.sum()))
     return curve.result(size, biases, wording.drift_reason)
+
+
+def _tipping_share(curve: "_Curve", shift: Perturbation, raised: bool) -> float | None:
+    """Return the share of their own outcomes by which the controls would have to move."""
+    post, proportional = curve.post, shift.proportional()
+    if proportional is None or not curve.sign:
+        return None
+    fitted = fitted_of(post)
+    moved = [j for j, donor in enumerate(post.panel.donors) if donor in shift.changes]
+    slope = -fitted.averaging @ np.sum(fitted.donor_slopes(moved) * fitted.panel.W[:, moved], 1)
+    if not slope or (curve.sign * slope > 0) != raised:
+        return None
+    solved = solved_size(post, proportional, float(slope), curve.sign, curve.level)
+    return solved.size if solved and solved.reached and solved.size < 1 else None
 
 
 def _biases(post: Posterior, violation: Violation) -> Array:

@@ -16,6 +16,7 @@ Reasoner = Callable[[Tipping, bool], Judgement]  # given the size, and whether t
 NARROW = 0.1
 _SLIGHT, _STRONG = 0.1, 0.5  # Cohen's (1988) small and large correlations
 UNCLEAR: Judgement = ("info", "There is no clear effect to overturn.")
+_BY_PRIOR = "Under a {} large enough to cancel the effect, only the prior would keep it clear."
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ def finding(kind: Kind, size: Tipping, scale: Tipping, worst: float, level: floa
         return f"T{interval[1:]} includes zero even with no {kind.title.lower()}."
     violation = kind.sized.format(kind.write(size.size))
     known = f"would bring {interval} to zero" if size.reached else f"would leave {interval} clear"
+    known += ", because of the prior on the effect" * size.by_prior
     unknown = "takes" if scale.reached else "takes more than"
     text = (
         f"{violation[0].upper()}{violation[1:]} {known}; with size and direction unknown, to reach "
@@ -69,20 +71,26 @@ def proxy_reason(size: Tipping, narrow: bool) -> Judgement:
 
 
 def drift_reason(size: Tipping, narrow: bool) -> Judgement:
+    if size.by_prior:
+        return "info", _BY_PRIOR.format("drift")
     supposed = f"an unseen drift of {percent(size.size)} in the comparison by the last period"
     return _judge(size, narrow, supposed)
 
 
 def spillover_reason(
-    size: Tipping, narrow: bool, *, raised: bool, named: Sequence[Label] | None
+    size: Tipping, narrow: bool, *, raised: bool, named: Sequence[Label] | None, share: float | None
 ) -> Judgement:
     """Pass only for `named` controls: a shift of them all looks exactly like an effect."""
+    if size.by_prior:
+        return "info", _BY_PRIOR.format("spillover")
     units = "every comparison unit" if named is None else "the comparison units named"
     moved = f"{'raised' if raised else 'lowered'} {units} by {percent(size.size)} of the effect"
     if not size.reached:
         reason = f"The effect would stay clear had the intervention also {moved}."
         return "info" if named is None else "pass", reason
     reason = f"The effect would no longer be clear had the intervention also {moved}"
+    if share is not None:
+        reason += f" (or each by {percent(share)} of its own level)"
     if named is None:
         return "caution" if narrow else "info", f"{reason}, which no data can rule out."
     return "pass" if size.size > 1 else "caution" if narrow else "info", f"{reason}."

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from freq_psc._common.types import Array, Label
+from freq_psc._common.types import Array, IntArray, Label
 from freq_psc._panel.panel import Panel
 from freq_psc._roles.labels import as_labels, find_labels
 
@@ -16,15 +16,12 @@ class Perturbation:
 
     Attributes
     ----------
-    path : ndarray, shape (post periods,)
+    changes : mapping of unit to ndarray, shape (post periods,)
         In the outcome's units.
-    loadings : mapping of unit to float
-        The multiple of `path` that each unit gets.
     """
 
     panel: Panel
-    path: Array
-    loadings: Mapping[Label, float]
+    changes: Mapping[Label, Array]
 
     @staticmethod
     def drift(panel: Panel, counterfactual: Array) -> "Perturbation":
@@ -33,10 +30,9 @@ class Perturbation:
         `counterfactual` has shape (T,).
         """
         elapsed = panel.steps[panel.n_pre :] - panel.steps[panel.n_pre - 1]
-        squares = sum(weight**2 for weight in panel.group.values())
-        loadings = {unit: weight / squares for unit, weight in panel.group.items()}
         path = elapsed / elapsed[-1] * np.abs(counterfactual[panel.n_pre :])
-        return Perturbation(panel, path, loadings)
+        squares = sum(weight**2 for weight in panel.group.values())
+        return Perturbation(panel, {unit: path * w / squares for unit, w in panel.group.items()})
 
     @staticmethod
     def spillover(panel: Panel, amount: float, donors: Sequence[Label] | None) -> "Perturbation":
@@ -45,13 +41,24 @@ class Perturbation:
         units = [unit for unit in panel._source.units if unit not in driven]
         if donors is not None:
             units = list(find_labels(as_labels(donors), panel.donors, "donor"))
-        return Perturbation(panel, np.full(panel.n_post, amount), dict.fromkeys(units, 1.0))
+        return Perturbation(panel, dict.fromkeys(units, np.full(panel.n_post, amount)))
+
+    def proportional(self) -> "Perturbation | None":
+        """Raise each of the same units by its own outcome, unless some outcome is negative."""
+        source = self.panel._source
+        after = dict(zip(source.units, source.values[source.outcome][self._rows].T, strict=True))
+        changes = {unit: after[unit] for unit in self.changes}
+        negative = any((change < 0).any() for change in changes.values())
+        return None if negative else Perturbation(self.panel, changes)
 
     def apply(self, size: float) -> Panel:
         """Return the panel with `size` times the change, and with the same roles."""
-        source, rows = self.panel._source, self.panel._window.rows[self.panel.n_pre :]
-        loadings = np.array([self.loadings.get(unit, 0.0) for unit in source.units])
+        source, none = self.panel._source, np.zeros(self.panel.n_post)
         outcomes = source.values[source.outcome].copy()
-        outcomes[rows] += size * np.outer(self.path, loadings)
+        outcomes[self._rows] += size * np.array([self.changes.get(u, none) for u in source.units]).T
         changed = replace(source, values=source.values | {source.outcome: outcomes})
         return replace(self.panel, _source=changed).replace()
+
+    @property
+    def _rows(self) -> IntArray:
+        return self.panel._window.rows[self.panel.n_pre :]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import exact, factor_frame, wide_panel
+from support import exact, factor_frame, market_frame, market_panel, wide_panel
 
 import freq_psc
 from bayes_psc import Normal, Priors, sensitivity
@@ -82,3 +82,27 @@ def test_the_solver_claims_no_more_than_it_tried():
     tried = []
     solved = first_zero(lambda x: tried.append(x) or 1.0, (0, 1), 1.0, 4)
     assert (solved.size, solved.point) == (max(tried), math.inf)
+
+
+@pytest.mark.parametrize("scale", ["level", "log"])
+def test_the_spillover_is_also_stated_as_a_share_of_each_control(scale):
+    frame = market_frame()
+    post = exact(market_panel(frame, scale=scale), draws=100)
+    reason = sensitivity.spillover(post, [0.1], progressbar=False).reason
+    share = stated(reason.partition("or each by")[2])
+
+    def lower(factor):
+        changed = frame.copy()
+        changed.iloc[30:, 1:] *= factor
+        return exact(market_panel(changed, scale=scale), draws=100).interval()[0]
+
+    assert lower(1 + 1.07 * share) < 0 < lower(1 + 0.93 * share)
+
+
+@pytest.mark.parametrize("analysis", [sensitivity.drift, sensitivity.spillover])
+def test_an_effect_that_a_prior_holds_up_is_not_said_to_survive(analysis):
+    priors = Priors(att=Normal(-18, 3))
+    post = exact(freq_psc.datasets.california("all"), priors=priors, draws=100)
+    curve = analysis(post, [0.1], progressbar=False)
+    assert (curve.outcome, curve.tipping_size) == ("info", math.inf)
+    assert "only the prior" in curve.reason
