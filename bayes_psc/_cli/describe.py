@@ -6,6 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from bayes_psc._cli.command import Output
+from bayes_psc._cli.returns_command import describe_returns
 from bayes_psc._fitting.posterior import Posterior
 from bayes_psc._report import wording
 from bayes_psc._report.document import FirstScreen
@@ -45,11 +46,13 @@ def posterior(evidence: Evidence, estimates: Mapping[str, Rounded]) -> Output:
     ]
     if part := evidence.part:
         parts.append(effects(f"Effect from {part.begin} to {part.end}", part.effects))
+    if evidence.returns:
+        parts += describe_returns(evidence.returns.returns).parts
     if check:
         notes = (check.verdict, *wording.estimators(evidence, estimates))
         parts.append(table("Beside other estimators", as_table(estimates), *notes))
-    notes = (*post.notes, *(flag.message for flag in evidence.flags))
-    parts.append(Summary("Model", post._record.facts, None, notes))
+    notes = (*post.notes, *(flag.message for flag in evidence.flags), *post._advice)
+    parts.append(Summary("Model", post._facts(evidence.level), None, notes))
     parts.append(_parameters(evidence))
     return Output(parts, _posterior_fields(evidence, estimates))
 
@@ -99,6 +102,8 @@ def _posterior_fields(evidence: Evidence, estimates: Mapping[str, Rounded]) -> d
     }
     if evidence.part:
         fields["part"] = vars(evidence.part)
+    if evidence.returns:
+        fields["returns"] = describe_returns(evidence.returns.returns).fields
     if check:
         agreement = {"att_se": post.gmm.att_se, "agrees": check.agrees, "verdict": check.verdict}
         fields["gmm"] = _estimate_fields(estimates["GMM"]) | agreement

@@ -18,6 +18,10 @@ MIX_MODEL_FLAGS: Flags = {
     "channel": flag("its name in the mix model; prints what calibrates one", metavar="NAME"),
     "periods": flag("the test's periods in one of the model's, such as 7; default: 1", float, "N"),
     "share": flag("the treated markets' share of the model's market; default: 1", float, "SHARE"),
+    "x": flag(
+        "the treated markets' usual spend in a period; default: their baseline", float, "AMOUNT"
+    ),
+    "total_spend": flag("for Meridian: the usual spend in all the test's markets", float, "AMOUNT"),
     "kpi_type": choice("for Meridian; default: revenue", "revenue", "non-revenue"),
     "lift_test": flag("write pymc-marketing's table to this .csv file", metavar="FILE"),
 }
@@ -27,7 +31,15 @@ def describe_returns(returns: Returns) -> Output:
     """Give the finding and the table."""
     section = ReturnsSection(returns)
     summary = Summary("Return on spend", section.facts, section.table, section.notes)
-    shown = ("finding", "table", "break_even", "prob_break_even", "n_campaign", "cooldown", "notes")
+    shown: tuple[str, ...] = (
+        "finding",
+        "table",
+        "break_even",
+        "prob_break_even",
+        "n_campaign",
+        "cooldown",
+    )
+    shown += ("share", "notes")
     return Output([returns.finding, summary], {name: getattr(returns, name) for name in shown})
 
 
@@ -45,8 +57,8 @@ def check_mix_model_flags(given: Arguments) -> None:
 
 def describe_mix_models(returns: Returns, given: Arguments) -> Output:
     """Give what each mix model takes, and write pymc-marketing's table if that was asked for."""
-    table = returns.to_pymc_marketing(given["channel"], **pick(given, ("periods", "share")))
-    arguments = returns.to_meridian(given["channel"], **pick(given, ("kpi_type",)))
+    table = returns.to_pymc_marketing(given["channel"], **pick(given, ("periods", "share", "x")))
+    arguments = returns.to_meridian(given["channel"], **pick(given, ("kpi_type", "total_spend")))
     facts = {name: f"{x:.6g}" if isinstance(x, float) else str(x) for name, x in arguments.items()}
     parts: list[str | Summary] = [
         Summary("For pymc-marketing's add_lift_test_measurements", {}, table),

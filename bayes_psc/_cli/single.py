@@ -1,5 +1,6 @@
 """The commands for one treated unit or group: demo, fit, report, returns and gmm."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import freq_psc
@@ -8,6 +9,7 @@ from bayes_psc._cli.command import Command, Output
 from bayes_psc._cli.flag_names import Arguments, Flags, flag, pick, switch
 from bayes_psc._cli.many_command import describe_many
 from bayes_psc._cli.output import save_figure
+from bayes_psc._cli.remedies import with_flags
 from bayes_psc._cli.returns_command import (
     MIX_MODEL_FLAGS,
     RETURNS_FLAGS,
@@ -19,6 +21,7 @@ from bayes_psc._fitting.fit import fit
 from bayes_psc._fitting.posterior import Posterior
 from bayes_psc._many.many_posterior import ManyPosterior, load
 from bayes_psc._report import page
+from bayes_psc._report.document import FirstScreen
 from bayes_psc._report.evidence import Evidence
 from bayes_psc._report.returns_section import ReturnsSection
 from freq_psc import PanelError
@@ -54,12 +57,7 @@ def _demo(given: Arguments) -> Output:
 
 def _fit(given: Arguments) -> Output:
     evidence = _examine(fit(data.read_panel(given), **fit_flags.fit_options(given)), given)
-    output = describe.posterior(evidence, evidence.own_estimates)
-    if (section := _returns_of(evidence.post, given)) is None:
-        return output
-    money = describe_returns(section.returns)
-    parts = [*output.parts[:2], *money.parts, *output.parts[2:]]
-    return Output(parts, {**output.fields, "returns": money.fields})
+    return describe.posterior(evidence, evidence.own_estimates)
 
 
 def _returns(given: Arguments) -> Output:
@@ -88,10 +86,6 @@ def _returns(given: Arguments) -> Output:
         return output
     models = describe_mix_models(returns, given)
     return Output([*output.parts, *models.parts], {**output.fields, **models.fields})
-
-
-def _returns_of(post: Posterior, given: Arguments) -> ReturnsSection | None:
-    return ReturnsSection.of(post, given["level"], given.get("break_even"), given.get("cooldown"))
 
 
 def _total(given: Arguments) -> float | None:
@@ -124,7 +118,7 @@ def _report(given: Arguments) -> Output:
     evidence = _examine(post, given)
     if given.get("sensitivity", True):
         evidence = page.with_analyses(evidence, given.get("n_jobs"), given["progressbar"])
-    top = page.first_screen(evidence, given.get("title"))
+    top = _as_typed(page.first_screen(evidence, given.get("title")))
     page.write_report(evidence, top, given["output"])
     fields = describe.posterior(evidence, evidence.all_estimates).fields
     return describe.first_screen(top, fields)
@@ -143,7 +137,17 @@ def _examine(post: Posterior, given: Arguments) -> Evidence:
         post.save(given["save"])
     if "plot" in given:
         save_figure(post.plot(level=given["level"]), given["plot"])
-    return Evidence.of(post, given["level"], given.get("effects_begin"), given.get("effects_end"))
+    level = given["level"]
+    evidence = Evidence.of(post, level, given.get("effects_begin"), given.get("effects_end"))
+    returns = ReturnsSection.of(post, level, given.get("break_even"), given.get("cooldown"))
+    return replace(evidence, returns=returns)
+
+
+def _as_typed(top: FirstScreen) -> FirstScreen:
+    """Word the keywords in the verdict's reasons as flags."""
+    flags = {name for group in _FITTING.values() for name in group}
+    reasons = tuple(replace(one, text=with_flags(one.text, flags)) for one in top.verdict.reasons)
+    return replace(top, verdict=replace(top.verdict, reasons=reasons))
 
 
 DEMO = Command(
@@ -165,7 +169,7 @@ REPORT = Command(
     "report",
     "write one HTML page with the finding and a verdict on it",
     _report,
-    _FITTING | {"output": _OUTPUT, "report": _PAGE},
+    _FITTING | {"returns, with --spend": RETURNS_FLAGS, "output": _OUTPUT, "report": _PAGE},
     _EXAMPLE.format("report", "--donors all -o leeds.html") + "\npsc report fit.nc",
     file="the data, as for psc fit, or a fit that --save wrote",
 )

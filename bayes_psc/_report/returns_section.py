@@ -71,7 +71,7 @@ class ReturnsSection:
     @property
     def facts(self) -> dict[str, str]:
         facts = self.returns._summary().facts
-        return {name: facts[name] for name in ("Campaign", "Spend")}
+        return {name: facts[name] for name in ("Campaign", "Markets", "Spend")}
 
     @property
     def notes(self) -> tuple[str, ...]:

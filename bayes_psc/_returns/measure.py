@@ -45,7 +45,7 @@ def measure_returns(
                 "Give how many of the last ones came after the campaign."
             )
 
-    scale, notes = IncrementalSpend.to_totals(panel, stop, budget is not None)
+    scale, share, notes = IncrementalSpend.to_totals(panel, stop, budget is not None)
     paths = scale * post._period_effects[..., :stop].reshape(-1, stop)
     outcome = paths.sum(axis=1)
     if stop == panel.n_post:
@@ -59,6 +59,7 @@ def measure_returns(
         rng = np.random.default_rng([record.settings.seed, _STREAM])
         total, spent = scale * increment.total, scale * increment.draw(outcome, rng)
         by_period = scale * by_period.assign(spend=increment.observed, baseline=increment.baseline)
+        by_period["controls"] = increment.of_controls
         path = scale * increment.path
         campaign = _campaign(path, increment.law is None) if cooldown is None else stop - cooldown
         basis = _basis(increment, scale)
@@ -85,6 +86,7 @@ def measure_returns(
         prob_break_even=passing,
         n_campaign=campaign,
         cooldown=stop - campaign,
+        share=share,
         notes=tuple(notes),
         _panel=panel,
         _facts={"Spend": basis, "Priors": record.facts["Priors"]},

@@ -49,11 +49,18 @@ def lift_test(
 
 
 def meridian(
-    table: pd.DataFrame, time: pd.Index, campaign: slice, channel: str, kpi_type: str
+    table: pd.DataFrame,
+    time: pd.Index,
+    campaign: slice,
+    channel: str,
+    kpi_type: str,
+    total_spend: float,
 ) -> dict[str, object]:
     """See `Returns.to_meridian`. `campaign` is a slice of `time`."""
     _check_channel(channel)
     check_choice("kpi_type", kpi_type, ("revenue", "non-revenue"))
+    if not isinstance(total_spend, numbers.Real) or not 0 < total_spend < math.inf:
+        raise PanelError(f"total_spend must be a number above 0, not {total_spend!r}.")
     iroas, sd = table.loc["iroas", ["mean", "sd"]]
     _warn_if_negative(iroas)
     return {
@@ -61,7 +68,7 @@ def meridian(
         "point_estimates": float(iroas),
         "standard_errors": float(sd),
         "experiment_kpi_types": kpi_type,
-        "experiment_total_spends": abs(float(table.at["incremental_spend", "mean"])),
+        "experiment_total_spends": float(total_spend),
         **_days(time, campaign),
     }
 

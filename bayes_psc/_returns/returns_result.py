@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_psc._returns import mix_models
 from freq_psc import Panel, PanelError
 from freq_psc._common.types import Array, Label
-from freq_psc._display.rounding import Rounded, chance, counted, level_text, significant
+from freq_psc._display.rounding import Rounded, chance, counted, level_text, percent, significant
 from freq_psc._display.summary import Summary, Tabular, wrapped
 from freq_psc._display.view import period_name
 
@@ -37,6 +37,8 @@ class Returns(Tabular):
         P(iROAS > `break_even`). NaN where the ratio is undefined.
     n_campaign, cooldown : int
         How many periods the campaign ran, and how many after it count too.
+    share : float
+        The treated markets' share of the panel's outcome, before the start.
     notes : tuple of str
     """
 
@@ -47,10 +49,11 @@ class Returns(Tabular):
     prob_break_even: float
     n_campaign: int
     cooldown: int
+    share: float
     notes: tuple[str, ...]
     _panel: Panel
     _facts: dict[str, str]
-    _by_period: pd.DataFrame  # `spend` and `baseline`, where spend is a column
+    _by_period: pd.DataFrame  # `spend`, `baseline` and `controls`, where spend is a column
     _spend_path: Array  # the increment, shape (post periods,)
     _outcome_paths: Array  # shape (draws, post periods)
 
@@ -105,7 +108,8 @@ class Returns(Tabular):
             model.
         share : float
             The treated markets' share of the model's market. The row is scaled up to the whole,
-            which assumes that the rest would respond as they did.
+            which assumes that the rest would respond as they did. For a model of all the panel's
+            markets, pass this result's `share`.
         x : float, optional
             The treated markets' spend in one of the test's periods, without the test. By default
             it is their baseline. With a total for `spend` it is zero, or after a cut, all that was
@@ -125,7 +129,11 @@ class Returns(Tabular):
         return mix_models.lift_test(self.table, self.n_campaign, x, channel, periods, share, dims)
 
     def to_meridian(
-        self, channel: str, *, kpi_type: Literal["revenue", "non-revenue"] = "revenue"
+        self,
+        channel: str,
+        *,
+        kpi_type: Literal["revenue", "non-revenue"] = "revenue",
+        total_spend: float | None = None,
     ) -> dict[str, object]:
         """Return the arguments of Meridian's calibration from an experiment.
 
@@ -137,16 +145,27 @@ class Returns(Tabular):
             The channel's name in the mix model.
         kpi_type : {"revenue", "non-revenue"}
             What the outcome is.
+        total_spend : float, optional
+            The channel's usual spend over the campaign, in all the test's markets. Meridian widens
+            the prior as this departs from the channel's spend in the model. By default it is the
+            treated markets' baseline plus the controls' spend. With no such baseline, it is the
+            incremental spend over `share`. Meridian's own GeoX reckons it in those two ways.
 
         Returns
         -------
         dict
             `point_estimates` and `standard_errors` are those of iROAS, and
-            `experiment_total_spends` is the size of the incremental spend. The campaign's first
-            and last days are there only if the panel's periods are dates.
+            `experiment_total_spends` is `total_spend`. The campaign's first and last days are
+            there only if the panel's periods are dates.
         """
         self._require_ratio()
-        return mix_models.meridian(self.table, self._panel.time, self._campaign, channel, kpi_type)
+        if total_spend is None:
+            during = self._by_period.iloc[self._campaign].sum()
+            total_spend = abs(self.table.at["incremental_spend", "mean"]) / self.share
+            if during.get("baseline", 0) > 0:
+                total_spend = during["baseline"] + during["controls"]
+        time, campaign = self._panel.time, self._campaign
+        return mix_models.meridian(self.table, time, campaign, channel, kpi_type, total_spend)
 
     def plot(self, kind: str | None = None, *, ax: "Axes | None" = None) -> "Axes | Figure":
         """Draw one view on `ax` and return its axes, or all of them and return the figure.
@@ -173,7 +192,9 @@ class Returns(Tabular):
     def _summary(self) -> Summary:
         period = period_name(self._panel.time)
         after = f", and {counted(self.cooldown, period)} of cool-down" * (self.cooldown > 0)
-        facts = {"Campaign": counted(self.n_campaign, period) + after, **self._facts}
+        facts = {"Campaign": counted(self.n_campaign, period) + after}
+        facts["Markets"] = f"{percent(self.share)} of the outcome before the start"
+        facts |= self._facts
         facts["Intervals"] = f"{level_text(self.level)}, equal-tailed"
         title = f"Return on spend: {self._panel.outcome} of {self._panel.treated}"
         return Summary(title, facts, self.table, self.notes)

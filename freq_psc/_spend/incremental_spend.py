@@ -19,7 +19,7 @@ from freq_psc._placebo.law import ScaleMixture, predictive_law
 from freq_psc._placebo.limits import FEWEST_CONTROLS
 from freq_psc._placebo.placebo_errors import PlaceboErrors
 from freq_psc._spend.spend_baseline import ROUNDING, Form, SpendBaseline, is_flat
-from freq_psc._spend.totals import totals_factor, uncounted_periods
+from freq_psc._spend.totals import Totals, totals_factor, treated_share, uncounted_periods
 
 _FEWEST_PAIRS = 5  # Fisher's z has the variance 1 / (pairs - 3), so fewer say next to nothing
 _QUANTILE_GRID = np.sinh(np.linspace(-1, 1, 801) * np.arcsinh(2000))  # in the law's least factor
@@ -33,6 +33,8 @@ class IncrementalSpend:
     ----------
     observed, baseline : ndarray, shape (T,)
         Combined as the outcome is.
+    of_controls : ndarray, shape (T,)
+        The sum of the controls' spend.
     law : ScaleMixture, optional
         Of the sum's error, in the units of spend. None where the sum is known exactly.
     placebos : int
@@ -46,6 +48,7 @@ class IncrementalSpend:
     form: Form
     observed: Array
     baseline: Array
+    of_controls: Array
     n_pre: int
     law: ScaleMixture | None = None
     placebos: int = 0
@@ -80,10 +83,11 @@ class IncrementalSpend:
         return self.total + np.interp(ndtr(scores), below, errors)
 
     @staticmethod
-    def to_totals(panel: Panel, stop: int, budget: bool) -> tuple[float, list[str]]:
+    def to_totals(panel: Panel, stop: int, budget: bool) -> Totals:
         """Return the factor from the panel's series to totals, and notes on what they cover."""
         factor, notes = totals_factor(panel, budget)
-        return factor, notes + (uncounted_periods(panel, stop) if budget else [])
+        notes += uncounted_periods(panel, stop) if budget else []
+        return Totals(factor, treated_share(panel), notes)
 
     @staticmethod
     def of(panel: Panel, stop: int, outcome_errors: PlaceboErrors | None) -> "IncrementalSpend":
@@ -106,7 +110,7 @@ class IncrementalSpend:
         treated_size = float(sizes[:members] @ np.abs(weights))
         rule = SpendBaseline.choose(observed, controls, n_pre, treated_size, control_sizes)
         baseline = rule.predict(observed, rule.treated_size)
-        exact = IncrementalSpend(rule.form, observed, baseline, n_pre)
+        exact = IncrementalSpend(rule.form, observed, baseline, controls.sum(axis=1), n_pre)
         if rule.form == "flat":
             return exact
         pool = DonorPool(panel, tuple(compress(pool.units, whole)), controls)

@@ -1,11 +1,30 @@
 """What it takes to read a panel's treated series as the totals that a return divides."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from freq_psc._common.errors import DataWarning, PanelError, listing, warn
 from freq_psc._panel.panel import Panel
-from freq_psc._panel.window import select_window
+from freq_psc._panel.window import gather, select_window
 from freq_psc._time.timeline import period_text
+
+
+class Totals(NamedTuple):
+    """The factor from the group's series to its markets' sum, and their share of the outcome."""
+
+    factor: float
+    share: float
+    notes: list[str]
+
+
+def treated_share(panel: Panel) -> float:
+    """Return the treated markets' share of the outcome before the start, among the panel's."""
+    controls = {*panel.donors, *(u for u, name in panel._proxy_cells if name == panel.outcome)}
+    cells = [(unit, panel.outcome) for unit in (*panel.group, *sorted(controls, key=str))]
+    before = gather(panel._source, panel._window, cells, None)[: panel.n_pre]
+    sizes = np.nanmean(np.abs(before), axis=0)
+    return float(sizes[: len(panel.group)].sum() / sizes.sum())
 
 
 def totals_factor(panel: Panel, budget: bool) -> tuple[float, list[str]]:

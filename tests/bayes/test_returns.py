@@ -296,17 +296,25 @@ def test_the_lift_test_is_for_one_period(launch, dark):
         launch.returns(spend=-1).to_pymc_marketing("tv")
 
 
-def test_meridians_arguments(launch):
-    returns = launch.returns()
+def test_meridians_arguments(launch, dark):
+    returns, (sales, _, spent) = launch.returns(), experiment(campaign=7)
+    sizes = sales[:N_PRE].sum()
+    assert returns.share == pytest.approx(sizes["m0"] / sizes.sum())
     assert returns.to_meridian("tv") == {
         "channel_name": "tv",
         "point_estimates": returns.iroas,
         "standard_errors": returns.table.at["iroas", "sd"],
         "experiment_kpi_types": "revenue",
-        "experiment_total_spends": pytest.approx(experiment(campaign=7)[2]),
+        "experiment_total_spends": pytest.approx(spent / returns.share),
         "experiment_start_dates": "2024-02-12",
         "experiment_end_dates": "2024-02-18",
     }
+    _, spend, cut = experiment("dark")
+    usual = dark.returns().to_meridian("tv")["experiment_total_spends"]
+    assert usual == pytest.approx(spend[N_PRE:].to_numpy().sum() - cut, abs=0.15 * -cut)
+    assert returns.to_meridian("tv", total_spend=9)["experiment_total_spends"] == 9
+    with pytest.raises(PanelError, match="total_spend must be"):
+        returns.to_meridian("tv", total_spend=0)
 
 
 def test_the_command(dark, tmp_path, monkeypatch, capsys):
@@ -328,5 +336,10 @@ def test_the_command(dark, tmp_path, monkeypatch, capsys):
     assert saved["table"] == fit["returns"]["table"]
     pd.testing.assert_frame_equal(pd.read_csv("lift.csv"), dark.returns().to_pymc_marketing("tv"))
     assert psc("returns fit.nc --spend -100")["table"]["incremental_spend"]["mean"] == -100
+    page = psc("report fit.nc --no-sensitivity --break-even 2")
+    assert page["returns"] == fit["returns"]
+    text = (tmp_path / "report.html").read_text("utf-8")
+    assert saved["finding"] in text
+    assert "The posterior of the return, against break-even" in text
     assert main(["returns", "fit.nc", "--share", "0.1"]) == 2
     assert "--share needs --channel" in capsys.readouterr().err
