@@ -65,6 +65,8 @@ def built(kinds: dict[str, Any], plain: bool) -> Callable[[str], Any]:
     def option(text: str) -> Any:
         name, colon, arguments = text.partition(":")
         if plain and not colon:
+            if kinds.get(name) in (Decay, Plateau):
+                raise ArgumentTypeError(f"{name} needs a half-life in periods, such as {name}:8")
             return text
         if name not in kinds:
             raise ArgumentTypeError(f"{name!r} is not one of {', '.join(kinds)}")

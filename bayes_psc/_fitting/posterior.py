@@ -1,6 +1,6 @@
 """The result of a Bayesian fit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -11,11 +11,13 @@ import numpy as np
 from bayes_psc import _compat
 from bayes_psc._fitting import run
 from bayes_psc._fitting.prior_conflict import prior_evidence
+from bayes_psc._fitting.refit import refit_record
 from bayes_psc._results import datasets
 from bayes_psc._results.check import GMMCheck, check_against_gmm
 from bayes_psc._results.convergence import convergence_problems
+from bayes_psc._results.marginal import Marginals
 from bayes_psc._results.paths import posterior_paths
-from bayes_psc._results.prior_check import PriorCheck, PriorEvidence, conflict_check
+from bayes_psc._results.prior_check import PriorCheck, PriorEvidence, as_marginal, conflict_check
 from bayes_psc._results.prior_predictive import prior_variables
 from bayes_psc._results.quantities import Quantities
 from bayes_psc._results.record import Record
@@ -23,13 +25,13 @@ from bayes_psc._results.shrinkage import prior_dependence
 from bayes_psc._returns.measure import measure_returns
 from bayes_psc._returns.returns_result import Returns
 from bayes_psc._sampling.target import Target
-from bayes_psc._storage.codec import missing_parts
+from bayes_psc._storage.codec import missing_parts, require_parts
 from freq_psc import ConvergenceWarning, DiagnosticWarning, GMMResult, Panel, PanelError
 from freq_psc._common.errors import collect_warnings, warn
 from freq_psc._common.progress import showing_progress
 from freq_psc._common.types import Array
 from freq_psc._display.summary import Summary, Tabular
-from freq_psc.seam import OPTION_NAMES, ConfidenceSet, Details, Diagnostics, Estimate, Period
+from freq_psc.seam import ConfidenceSet, Details, Diagnostics, Estimate, Period
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -100,7 +102,7 @@ class Posterior(Quantities, Tabular):
 
     @cached_property
     def _estimate(self) -> Estimate:
-        _require(vars(self._record.options))
+        require_parts(vars(self._record.options))
         with collect_warnings():
             return run.fit_estimate(self.panel, self._record.options, self._record.settings)
 
@@ -191,8 +193,9 @@ class Posterior(Quantities, Tabular):
         True
         """
         row = [self.att, self.att_se, *self.interval(level)]
-        law = self._att_marginal or self._record.draws["att"].ravel()
-        return PriorCheck.of(self._prior_evidence, law, row, level, str(self.panel.outcome))
+        return PriorCheck.of(
+            self._prior_evidence, self._att_law, row, level, str(self.panel.outcome)
+        )
 
     def diagnostics(self) -> Diagnostics:
         """Check proxy strength, the overidentifying moments, the residuals, the trend and the fit.
@@ -432,39 +435,18 @@ class Posterior(Quantities, Tabular):
     def _prior_evidence(self) -> PriorEvidence:
         record = self._record
         return record.prior_evidence or prior_evidence(
-            self._target, record.settings.priors, self.att
+            self._target, record.settings.priors, self._att_law
         )
+
+    @property
+    def _att_law(self) -> Marginals:
+        return self._att_marginal or as_marginal(self._record.draws["att"].ravel())
 
     def _refit(
         self, panel: Panel | None, changes: run.FitOptions, progressbar: bool, fastest: bool = False
     ) -> "Posterior":
-        # A new noise model overrides the covariance options that would contradict it.
-        implied: dict[str, run.FitOptions] = {
-            "hc": {"cov": None, "lags": None},
-            "hac": {"cov": None},
-        }
-        if self._record.automatic_noise and (panel is not None or set(changes) & {*OPTION_NAMES}):
-            changes = run.FitOptions(noise="auto") | changes  # other data may have too few controls
-        arguments = implied.get(str(changes.get("noise")), {}) | changes
-        options, settings = run.changed(self._record.options, self._record.settings, arguments)
-        _require(vars(options) | vars(settings))
-        # A smoothing prior changes what trend="auto" means; other priors change only the plan.
-        same_trend = type(settings.priors.trend) is type(self._record.settings.priors.trend)
-        if (
-            panel is None
-            and same_trend
-            and not self._missing
-            and set(changes) <= {"priors", "seed", "extend"}
-        ):
-            target = run.make_target(self._estimate, settings, self._target.likelihood)
-        else:
-            fitted = run.fit_estimate(self.panel if panel is None else panel, options, settings)
-            target = run.make_target(fitted, settings)
-        settings = run.fastest(target, settings) if fastest else settings
-        record = run.sample(target, options, settings, progressbar)
-        if "noise" not in changes:
-            record = replace(record, automatic_noise=self._record.automatic_noise)
-        return sampled(record, target)
+        record, first = self._record, lambda: self._target
+        return sampled(*refit_record(record, first, panel, changes, progressbar, fastest))
 
     @property
     def _missing(self) -> list[str]:
@@ -472,7 +454,7 @@ class Posterior(Quantities, Tabular):
 
     @cached_property
     def _target(self) -> Target:
-        _require(self.options)
+        require_parts(self.options)
         record = self._record
         return run.make_target(self._estimate, record.settings, None, record.separate_weights)
 
@@ -528,12 +510,3 @@ def check_posterior(post: object) -> None:
     """Refuse anything but a `Posterior`."""
     if not isinstance(post, Posterior):
         raise PanelError(f"Expected the result of bayes_psc.fit, not {type(post).__name__}.")
-
-
-def _require(arguments: Mapping[str, object]) -> None:
-    if names := missing_parts(arguments):
-        example = ", ".join(f"{name}=..." for name in names)
-        raise PanelError(
-            f"This needs your own {' and '.join(names)}, which a file cannot hold. Pass it again: "
-            f"bayes_psc.load(path, {example})."
-        )

@@ -34,8 +34,8 @@ _DRAWS = 4000
 _LARGEST_LOG_RATIO = 30.0
 
 
-def prior_evidence(target: Target, priors: Priors, att: float) -> PriorEvidence:
-    """Set the priors of a posterior whose mean effect is `att` against the data."""
+def prior_evidence(target: Target, priors: Priors, posterior: Marginals) -> PriorEvidence:
+    """Test the priors against the data. `posterior` is the law of `att` under them."""
     estimate = target.estimate
     given = priors.given + ("extend",) * (target.plan.extend is not None)
     plan = resolve_priors(Priors(violation=priors.violations), estimate)
@@ -62,10 +62,10 @@ def prior_evidence(target: Target, priors: Priors, att: float) -> PriorEvidence:
     if unused := _unused_donors(priors, estimate):
         conflicts["weights"] = f"it expects a weight on {listing(unused)}, which the fit leaves out"
     indirect = [name for name in ("extend", *COEFFICIENTS) if name in given]
-    low, high = data.bounds(1 - CONFLICT_LEVEL)[:, 0]
-    if indirect and not conflicts and not low <= att <= high:
-        moved = Rounded(att, low, high).estimate
-        conflicts[indirect[0]] = f"it moves the mean effect to {moved}, from {_text(data)}"
+    if indirect and not conflicts and _excludes(data, posterior) and _excludes(posterior, data):
+        conflicts[indirect[0]] = (
+            f"with it the mean effect is {_text(posterior)}, and without it {_text(data)}"
+        )
     return PriorEvidence(
         given=given,
         on_effect=priors.on_effect,
@@ -74,6 +74,11 @@ def prior_evidence(target: Target, priors: Priors, att: float) -> PriorEvidence:
         p_value=p_value,
         conflicts=conflicts,
     )
+
+
+def _excludes(law: Marginals, other: Marginals) -> bool:
+    low, high = law.bounds(1 - CONFLICT_LEVEL)[:, 0]
+    return not low <= other.mean[0] <= high
 
 
 def _unused_donors(priors: Priors, estimate: Estimate) -> list[Label]:

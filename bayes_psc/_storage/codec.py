@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_psc._priors import families, violations
 from bayes_psc._results.record import Missing
-from freq_psc import Bridge, Decay, Plateau, Polynomial, Seasonal, Sieve, Spline
+from freq_psc import Bridge, Decay, PanelError, Plateau, Polynomial, Seasonal, Sieve, Spline
 from freq_psc._common.types import Label
 
 Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
@@ -131,3 +131,13 @@ def missing_parts(arguments: Mapping[str, object]) -> list[str]:
         return isinstance(value, list | tuple) and any(map(holds, value))
 
     return [name for name, value in arguments.items() if holds(value)]
+
+
+def require_parts(arguments: Mapping[str, object]) -> None:
+    """Refuse arguments that hold a `Missing`, and say how to pass it again."""
+    if names := missing_parts(arguments):
+        example = ", ".join(f"{name}=..." for name in names)
+        raise PanelError(
+            f"This needs your own {' and '.join(names)}, which a file cannot hold. Pass it again: "
+            f"bayes_psc.load(path, {example})."
+        )
