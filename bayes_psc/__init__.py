@@ -2,8 +2,9 @@
 
 import freq_psc
 from bayes_psc import sensitivity
-from bayes_psc._fitting.fit import fit, prior_predictive
+from bayes_psc._fitting.fit import fit
 from bayes_psc._fitting.posterior import Posterior
+from bayes_psc._fitting.prior_simulation import prior_predictive
 from bayes_psc._many.fit_many import fit_many
 from bayes_psc._many.hierarchical import pool
 from bayes_psc._many.many_posterior import load

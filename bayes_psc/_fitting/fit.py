@@ -3,15 +3,9 @@
 from dataclasses import replace
 from typing import Unpack
 
-from bayes_psc._compat import Container, container
 from bayes_psc._fitting import run
 from bayes_psc._fitting.posterior import Posterior, sampled
-from bayes_psc._labels import coordinates
-from bayes_psc._priors.resolved import resolve_priors
-from bayes_psc._results import datasets
-from bayes_psc._results.prior_predictive import implied
 from bayes_psc._results.record import Record
-from bayes_psc._sampling.prior_draws import draw_prior
 from bayes_psc._storage.codec import missing_parts
 from freq_psc import DiagnosticWarning, Panel, PanelError
 from freq_psc._common.declared import with_keywords
@@ -89,47 +83,6 @@ def fit(panel: Panel, *, progressbar: bool = True, **options: Unpack[run.FitOpti
     if flagged := post.diagnostics().warnings:
         warn(" ".join(flagged), DiagnosticWarning)
     return post
-
-
-def prior_predictive(panel: Panel, **options: Unpack[run.FitOptions]) -> Container:
-    """Draw from the priors, with the effect and the counterfactual that each draw implies.
-
-    Parameters
-    ----------
-    panel : Panel
-    **options
-        The arguments of `fit`. No prior may be flat.
-
-    Returns
-    -------
-    InferenceData or DataTree
-        ArviZ's container. Its `prior` group has the parameters and any hyperpriors, `att`, and
-        the paths ``counterfactual = h(W; weights)`` and ``effect = b(t)' trend``.
-
-    References
-    ----------
-    Gabry, Simpson, Vehtari, Betancourt and Gelman (2019), "Visualization in Bayesian workflow".
-
-    Examples
-    --------
-    >>> import bayes_psc, freq_psc
-    >>> priors = bayes_psc.Priors(trend=bayes_psc.Normal(0, 30))
-    >>> panel = freq_psc.datasets.california()
-    >>> drawn = bayes_psc.prior_predictive(panel, priors=priors, trend="constant", seed=1)
-    >>> round(float(drawn["prior"]["att"].std()), -1)
-    30.0
-    """
-    model, settings = run.from_defaults(options)
-    fitted = run.fit_estimate(panel, model, settings)
-    count = settings.chains * settings.draws
-    settings.check_size(len(fitted.names) + len(panel.y))
-    plan = resolve_priors(settings.priors, fitted, settings.extend)
-    theta, own = draw_prior(plan, count, settings.seed, fitted)
-    shape = (settings.chains, settings.draws)
-    variables = implied(fitted, theta.reshape(*shape, -1))
-    variables |= {name: values.reshape(shape + values.shape[1:]) for name, values in own.items()}
-    coords = coordinates(panel, fitted.labels)
-    return container({"prior": datasets.dataset(variables, coords)})
 
 
 def restored(record: Record, parts: run.FitOptions) -> Posterior:

@@ -6,12 +6,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayes_psc._labels import Axes, coordinates, dimension
+from bayes_psc._labels import Axes, Labels, coordinates, dimension
 from bayes_psc._results.record import Record
+from bayes_psc._results.unused_donors import padded_dataset
+from bayes_psc._sampling.target import MAX_DRAW_CELLS
+from freq_psc import Panel
 from freq_psc._common.types import Array
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+# The quasi-likelihood has one value a draw, which LOO would take for one observation and rank
+# models by. Power-scaling sums the variables of "log_likelihood", but LOO refuses more than one,
+# and lists their names. So a second one holds zeros, under a name that gives the reason.
+_NO_LOO = "pointwise log likelihood not found"
 
 
 def dataset(
@@ -45,38 +53,68 @@ def dataset(
 
 
 def groups(record: Record) -> dict[str, "Dataset"]:
-    """Return ArviZ's groups. Thinned paths go under "predictions".
+    """Return ArviZ's groups, with every donor. Thinned paths go under "predictions"."""
+    return _with_every_donor(_serving_groups(record), record.panel, record.labels)
 
-    The quasi-likelihood has one value a draw. In "log_likelihood", LOO would take that for one
-    observation and rank models by it, so it has a group of its own.
-    """
-    import xarray as xr
 
-    coords = coordinates(record.panel, record.labels)
-    paths, prior = dict(record.paths or {}), dict(record.prior or {})
+def file_groups(record: Record) -> dict[str, "Dataset"]:
+    """As `groups`, but without the unused donors where their zeros would pass the draws' limit."""
+    large = record.draws["att"].size * len(record.panel.donors) > MAX_DRAW_CELLS
+    return _serving_groups(record) if large else groups(record)
+
+
+def prior_groups(prior: Mapping[str, Array], panel: Panel, labels: Labels) -> dict[str, "Dataset"]:
+    """Return "prior", "prior_predictive" and "observed_data"."""
+    return _with_every_donor(_labelled(_split_prior(prior), panel, labels), panel, labels)
+
+
+def _serving_groups(record: Record) -> dict[str, "Dataset"]:
+    paths, moments = dict(record.paths or {}), record.densities["log_likelihood"]
     variables = {
         "posterior": record.draws,
         "posterior_predictive": _outcome(paths),
         "sample_stats": record.stats,
-        "prior_predictive": _outcome(prior),
         "log_prior": {"priors": record.densities["log_prior"]},
-        "quasi_likelihood": {"proxy_moments": record.densities["log_likelihood"]},
+        "log_likelihood": {"proxy_moments": moments, _NO_LOO: np.zeros_like(moments)},
+        "quasi_likelihood": {"proxy_moments": moments},
     }
-    if "predicted" in prior:
-        variables["prior_predictive"]["predicted"] = prior.pop("predicted")
     if paths and paths["effect"].shape[:2] == record.draws["att"].shape:
         variables["posterior_predictive"]["predicted"] = paths.pop("predicted")
         variables["posterior"] = record.draws | paths
     else:
         variables["predictions"] = paths
-    variables["prior"] = prior
+    variables |= _split_prior(record.prior or {})
+    return _labelled(variables, record.panel, record.labels, record.dimensions)
+
+
+def _split_prior(drawn: Mapping[str, Array]) -> dict[str, dict[str, Array]]:
+    prior, predictive = dict(drawn), _outcome(drawn)
+    if "predicted" in prior:
+        predictive["predicted"] = prior.pop("predicted")
+    return {"prior": prior, "prior_predictive": predictive}
+
+
+def _labelled(
+    variables: Mapping[str, Mapping[str, Array]],
+    panel: Panel,
+    labels: Labels,
+    dimensions: Mapping[str, Axes] | None = None,
+) -> dict[str, "Dataset"]:
+    """Label the groups that hold anything, and add "observed_data"."""
+    import xarray as xr
+
+    coords = coordinates(panel, labels)
     by_name = {
-        name: dataset(arrays, coords, record.dimensions)
-        for name, arrays in variables.items()
-        if arrays
+        name: dataset(arrays, coords, dimensions) for name, arrays in variables.items() if arrays
     }
-    observed = xr.Dataset({"outcome": ("time", record.panel.y.copy())}, {"time": coords["time"]})
+    observed = xr.Dataset({"outcome": ("time", panel.y.copy())}, {"time": coords["time"]})
     return by_name | {"observed_data": observed}
+
+
+def _with_every_donor(
+    by_name: Mapping[str, "Dataset"], panel: Panel, labels: Labels
+) -> dict[str, "Dataset"]:
+    return {name: padded_dataset(group, panel, labels) for name, group in by_name.items()}
 
 
 def _outcome(paths: Mapping[str, Array]) -> dict[str, Array]:

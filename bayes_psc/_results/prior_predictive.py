@@ -51,9 +51,8 @@ def prior_variables(target: Target, seed: int) -> dict[str, Array]:
         raise
 
     rng = np.random.default_rng([seed, 4])
-    noise = noise_parameters(target, count, rng)
-    variables["predicted"] = variables["counterfactual"] + _noise(target, noise, count, rng)
-    variables |= {name: values[None] for name, values in (noise | extras).items()}
+    variables |= untreated_outcomes(estimate, target, variables["counterfactual"], rng)
+    variables |= {name: values[None] for name, values in extras.items()}
     unknown = _resting_on(estimate, improper)
     return {name: values for name, values in variables.items() if name not in unknown}
 
@@ -75,13 +74,23 @@ def noise_parameters(target: Target, count: int, rng: np.random.Generator) -> di
     return drawn
 
 
-def _noise(target: Target, drawn: dict[str, Array], count: int, rng: np.random.Generator) -> Array:
-    panel = target.estimate.panel
-    if not drawn:
-        return rms(target.estimate.residuals) * rng.standard_normal((count, len(panel.y)))
-    points = np.array([drawn["rho"], drawn["s"], drawn["kappa"]])
-    noise = draw_noise(Clock.of(panel.steps, panel.n_pre), points, rng)
-    return noise * drawn["sigma"][:, None] * target.likelihood.volatility
+def untreated_outcomes(
+    estimate: Estimate, target: Target | None, counterfactual: Array, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Return `predicted` and the noise's parameters, for draws of shape (chains, draws, T).
+
+    Where the target has no model of the noise, it is white and of the residuals' size.
+    """
+    shape, panel = counterfactual.shape, estimate.panel
+    drawn = noise_parameters(target, shape[0] * shape[1], rng) if target else {}
+    if target and drawn:
+        points = np.array([drawn["rho"], drawn["s"], drawn["kappa"]])
+        noise = draw_noise(Clock.of(panel.steps, panel.n_pre), points, rng)
+        noise = noise * drawn["sigma"][:, None] * target.likelihood.volatility
+    else:
+        noise = rms(estimate.residuals) * rng.standard_normal(shape)
+    parameters = {name: values.reshape(shape[:2]) for name, values in drawn.items()}
+    return {"predicted": counterfactual + noise.reshape(shape)} | parameters
 
 
 def _resting_on(estimate: Estimate, improper: BoolArray) -> set[str]:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayes_psc._labels import Labels
 from bayes_psc._results.effect_marginals import (
     MOST_ROWS,
     table_marginals,
@@ -24,6 +25,7 @@ from bayes_psc._results.tables import (
     interval_table,
     relative_row,
 )
+from bayes_psc._results.unused_donors import given_labels, padded_rows
 from bayes_psc._sampling.target import Target
 from freq_psc import Panel, PanelError
 from freq_psc._common.types import Array
@@ -175,6 +177,7 @@ class Quantities:
         if exact := self._marginals("parameters"):
             table.iloc[1:, 2:] = exact.bounds(level, kind).T
         table.iloc[0, 2:] = self.interval(level, kind)
+        table = padded_rows(table, ["att", *parameter_names(self._given_labels)])
         shown = ParameterTable(table.join(convergence_table(self._stacked, self._names)))
         shape = "equal-tailed" if kind == "eti" else "highest-density"
         shown.caption = (
@@ -391,13 +394,19 @@ class Quantities:
         labels, exact = self._record.labels, self._marginals("parameters")
         first = sum(len(labels[name]) for name in list(labels)[: list(labels).index(block)])
         exact = exact and Marginals(exact.array[:, first : first + len(labels[block])])
-        return interval_table(self._record.draws[block], self._index(block), level, exact=exact)
+        table = interval_table(self._record.draws[block], _index(labels, block), level, exact=exact)
+        return padded_rows(table, _index(self._given_labels, block))
 
     def _block_means(self, block: str) -> pd.Series:
-        index = self._index(block)
-        return pd.Series(
-            self._record.draws[block].reshape(-1, len(index)).mean(0), index, name=block
-        )
+        index = _index(self._record.labels, block)
+        means = self._record.draws[block].reshape(-1, len(index)).mean(0)
+        table = pd.DataFrame({block: means}, index)
+        return padded_rows(table, _index(self._given_labels, block))[block]
 
-    def _index(self, block: str) -> pd.Index:
-        return pd.Index(self._record.labels[block], name="donor" if block == "weights" else "term")
+    @property
+    def _given_labels(self) -> Labels:
+        return given_labels(self.panel, self._record.labels)
+
+
+def _index(labels: Labels, block: str) -> pd.Index:
+    return pd.Index(labels[block], name="donor" if block == "weights" else "term")

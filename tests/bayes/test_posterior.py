@@ -46,7 +46,7 @@ def test_probabilities_and_intervals(post):
     low, high = post.interval(0.8)
     np.testing.assert_allclose(post.rope(low, high), [0.1, 0.8, 0.1], atol=1e-3)
     assert np.diff(post.interval(0.8, "hdi")) <= high - low + 1e-3
-    assert post.prob_positive == 1 - post.rope(0, 1)["below"]
+    assert post.prob_positive == pytest.approx(1 - post.rope(0, 1)["below"], abs=1e-14)
 
 
 def test_the_predictive_band_covers_the_untreated_outcome():

@@ -1,0 +1,89 @@
+"""ArviZ's power-scaling and prior predictive checks on our results, and fits of many controls."""
+
+from dataclasses import replace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import exact
+
+import bayes_psc
+import freq_psc
+from bayes_psc import Normal, Priors, _compat
+from bayes_psc._results.unused_donors import without_unused
+
+pytestmark = pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")
+
+
+def marks():
+    return sum(len(ax.lines) + len(ax.collections) for ax in plt.gcf().axes)
+
+
+def test_power_scaling_tells_a_strong_prior_from_a_wide_one(panel, post):
+    strong = exact(panel, priors=Priors(att=Normal(post.att - 3 * post.att_se, post.att_se)))
+    prior, wide = (_compat.power_scaling(one.idata, "att", "prior") for one in (strong, post))
+    assert wide < 0.01 and prior > 0.1
+    table = bayes_psc.sensitivity.power_scaling(strong).table
+    likelihood = _compat.power_scaling(strong.idata, "att", "likelihood")
+    assert [prior, likelihood] == pytest.approx(table.loc["att", ["prior", "likelihood"]], rel=0.02)
+    if not _compat._old_arviz():
+        az = _compat.arviz()
+        assert "conflict" in az.psense_summary(strong.idata).at["att", "diagnosis"]
+        az.plot_psense_dist(strong.idata, var_names=["att"])
+        assert marks() >= 6
+
+
+def test_the_prior_predictive_adds_the_effect_and_the_noise(panel):
+    priors = Priors(Normal([0.6, 0.4], 1e-6), Normal(5, 1e-6))
+    drawn = bayes_psc.prior_predictive(
+        panel, priors=priors, trend="constant", noise="hc", draws=50, seed=0
+    )
+    noise = drawn["prior_predictive"]["outcome"].values - panel.W @ [0.6, 0.4] - 5 * panel.post
+    assert noise.std() == pytest.approx(0.62, rel=0.15)  # the simulation's, from 80 periods
+    assert stats.kstest(noise.ravel() / noise.std(), "norm").pvalue > 0.001
+    np.testing.assert_array_equal(drawn["observed_data"]["outcome"], panel.y)
+
+
+def test_arviz_plots_the_prior_predictive(panel):
+    drawn, az = bayes_psc.prior_predictive(panel, draws=10, seed=0), _compat.arviz()
+    assert {"kappa", "rho", "sigma"} <= set(drawn["prior"].data_vars)
+    if _compat._old_arviz():
+        az.plot_ppc(drawn, group="prior")
+    else:
+        az.plot_ppc_dist(drawn, group="prior_predictive", num_samples=20)
+    assert marks() >= 20
+
+
+@pytest.fixture(scope="module")
+def crowded():
+    rng = np.random.default_rng(0)
+    factors = rng.standard_normal((15, 2)).cumsum(axis=0)
+    values = 50 + factors @ rng.uniform(size=(2, 201)) + rng.standard_normal((15, 201))
+    table = pd.DataFrame(values).add_prefix("u")
+    return exact(freq_psc.Panel.from_wide(table, treated="u7", start=11, donors="all"), draws=50)
+
+
+def test_results_list_the_controls_that_do_not_serve(crowded):
+    donors, serving = list(crowded.panel.donors), crowded._record.labels["weights"]
+    assert (len(donors), len(serving)) == (200, 120)
+    assert list(crowded.weights.index) == donors
+    assert list(crowded.weights[crowded.weights != 0].index) == serving
+    assert list(crowded.summary().index) == ["att", *crowded.gmm.params.index]
+    prior = bayes_psc.prior_predictive(crowded.panel, draws=5, seed=0)["prior"]
+    for group in (crowded.idata["posterior"], crowded.idata["prior"], prior):
+        assert group["weights"].dims == ("chain", "draw", "donor")
+        assert list(group["donor"].values) == donors
+    means = crowded.idata["posterior"]["weights"].mean(("chain", "draw"))
+    np.testing.assert_allclose(means, crowded.weights)
+    np.testing.assert_allclose(crowded.summary()["mean"].iloc[1:201], crowded.weights)
+
+
+def test_a_record_with_zeros_for_them_is_narrowed_again(crowded):
+    record, donors = crowded._record, list(crowded.panel.donors)
+    padded = record.draws | {"weights": crowded.idata["posterior"]["weights"].values}
+    for labels in (record.labels, record.labels | {"weights": donors}):
+        narrowed = without_unused(replace(record, draws=padded, labels=labels))
+        assert narrowed.labels == record.labels
+        np.testing.assert_array_equal(narrowed.draws["weights"], record.draws["weights"])
