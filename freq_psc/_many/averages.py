@@ -1,31 +1,81 @@
-"""The treated units' own mean effect, overall and by periods since the start."""
+"""The treated units' own mean effect: its value, its weights and the periods that it covers."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from freq_psc._common.errors import DataWarning, PanelError, check_level, listing, warn
+from freq_psc._common.errors import PanelError, check_level, listing
 from freq_psc._common.types import Array, Label
-from freq_psc._display.summary import Summary, Tabular, WholeTable
+from freq_psc._display.rounding import counted
+from freq_psc._display.summary import Summary, Tabular
+from freq_psc._display.view import period_name
 from freq_psc._inference.relative import relative_effect
-from freq_psc._many import dependence
-from freq_psc._many.combining import Combined, combine
-from freq_psc._many.sharing import run_sharing
+from freq_psc._many.combining import PROBABILITIES, Combined
 from freq_psc._many.unit_errors import (
-    MOST_PERIODS,
-    Gaps,
-    UnitEstimate,
-    average_gap,
-    earlier_gaps,
-    later_gaps,
+    since_start,
 )
+from freq_psc._panel.panel import Panel
 from freq_psc._roles.labels import find_headers
 
 Weights: TypeAlias = Mapping[Label, float] | pd.Series | Sequence[float] | Array | str | None
+
+
+@dataclass(frozen=True)
+class Periods:
+    """The periods that a mean effect covers, counting each unit's first treated one as 1.
+
+    Attributes
+    ----------
+    first : int
+        The earliest that counts.
+    shortest, longest : int
+        The last that counts, for the units that are followed least and most.
+    available : int
+        The last that the data hold for any of the units.
+    stops_early : bool
+        Whether some unit's data go on after its fit ends.
+    name : str
+        What one period is, such as "week".
+    """
+
+    first: int
+    shortest: int
+    longest: int
+    available: int
+    stops_early: bool
+    name: str
+
+    @staticmethod
+    def of(panels: Sequence[Panel]) -> "Periods":
+        rows = np.array([len(panels[0]._source.time) - 1])
+        ends = np.array([since_start(panel)[[panel.n_pre, -1]] for panel in panels]) + 1
+        available = np.array([since_start(panel, rows)[0] for panel in panels]) + 1
+        first, last = ends.T
+        early, name = bool((last < available).any()), period_name(panels[0].time)
+        counts = (first.min(), last.min(), last.max(), available.max())
+        return Periods(int(counts[0]), int(counts[1]), int(counts[2]), int(counts[3]), early, name)
+
+    def __str__(self) -> str:
+        span = counted(self.longest, self.name)
+        if self.shortest < self.longest:
+            span = f"{self.shortest:,} to {span}"
+        text = f"the first {span if self.longest > 1 else self.name} of treatment"
+        if self.first > 1:
+            return f"{text}, leaving out the first {counted(self.first - 1, self.name)}"
+        return text
+
+    @property
+    def omitted(self) -> str:
+        """A sentence on the later periods that are not covered, or nothing."""
+        if not self.stops_early:
+            return ""
+        return (
+            f"The data hold up to {counted(self.available, self.name)} of treatment, and the "
+            f"estimate says nothing of the later {self.name}s."
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,13 +86,14 @@ class Average(Tabular):
     ----------
     weights : Series
         Each unit's share.
-    relative_effect : float
-        `att` over the units' mean counterfactual under the same weights, or NaN if that is no base.
+    periods : Periods
+        Which periods after the start it covers. ``str(periods)`` says so in words.
     """
 
     weights: pd.Series
-    relative_effect: float
+    periods: Periods
     _combined: Combined
+    _paths: Array  # the outcome, its weight in the mean and the counterfactual: shape (3, cells)
 
     @property
     def att(self) -> float:
@@ -54,11 +105,27 @@ class Average(Tabular):
         """The error's standard deviation. Its tails are heavier than a normal's."""
         return float(self._combined.sd[0])
 
+    @property
+    def relative_effect(self) -> float:
+        """`att` over the units' mean counterfactual with the same weights. NaN if undefined."""
+        return relative_effect(self.att, *self._paths)
+
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """Return the central interval for `att` with the probability `level`."""
         check_level(level)
         half = float(self._combined.half_widths(level)[0])
         return self.att - half, self.att + half
+
+    @property
+    def mixture(self) -> Array:
+        """The law of the mean effect: its normal components' probabilities, means and sds."""
+        means = np.full(len(PROBABILITIES), self._combined.means[0])
+        return np.array([PROBABILITIES, means, self._combined.scales[:, 0]])
+
+    @property
+    def mean_outcome(self) -> float:
+        """The units' observed outcome, averaged as their effects are."""
+        return float(np.average(self._paths[0], weights=self._paths[1]))
 
     def _summary(self) -> Summary:
         row = [self.att, self.att_se, *self.interval()]
@@ -67,8 +134,10 @@ class Average(Tabular):
         weights = (
             "equal" if np.ptp(shares) == 0 else f"from {shares.min():.1%} to {shares.max():.1%}"
         )
-        facts = {"Units": str(len(shares)), "Weights": weights, "Interval": "95%"}
-        return Summary("The treated units' mean effect", facts, table)
+        facts = {"Units": str(len(shares)), "Weights": weights}
+        facts |= {"Periods": str(self.periods), "Interval": "95%"}
+        notes = tuple(filter(None, [self.periods.omitted]))
+        return Summary("The treated units' mean effect", facts, table, notes)
 
 
 def unit_weights(
@@ -98,95 +167,3 @@ def unit_weights(
     if not shares.any():
         raise PanelError("Every fitted unit has the weight 0. Give some a positive one.")
     return pd.Series(shares / shares.sum(), pd.Index(fitted, name="unit"), name="weight")
-
-
-@dataclass(frozen=True, eq=False)
-class Aggregator:
-    """Averages the fitted units under any weights. Each unit's gaps are computed once."""
-
-    units: dict[Label, UnitEstimate]
-    n_jobs: int | None
-    progressbar: bool
-    _done: dict[tuple[str, int], list[Gaps | None]] = field(default_factory=dict)
-
-    def average(self, shares: pd.Series) -> Average:
-        tasks = [partial(average_gap, unit) for unit in self.units.values()]
-        parts = self._run("Averages", 0, tasks)
-        combined = self._combine([parts], shares)
-        return Average(shares, self._relative(float(combined.means[0]), shares), combined)
-
-    def _relative(self, att: float, shares: pd.Series) -> float:
-        paths = []
-        for unit, share in zip(self.units.values(), shares, strict=True):
-            one = unit.estimate
-            rows = np.array([one.data.y, share * one.averaging, one.counterfactual])
-            paths.append(rows[:, rows[1] > 0])
-        observed, averaging, counterfactual = np.hstack(paths)
-        return relative_effect(att, observed, averaging, counterfactual)
-
-    def event_study(
-        self,
-        shares: pd.Series,
-        level: float,
-        before: int | None,
-        after: int | None,
-    ) -> pd.DataFrame:
-        estimates = [unit.estimate for unit in self.units.values()]
-        if before is None:
-            usual = int(np.median([one.panel.n_pre for one in estimates]))
-            longest = max(one.panel.n_post for one in estimates)
-            before = min(usual // 3, max(longest, 10), MOST_PERIODS)
-        after = MOST_PERIODS if after is None else after
-        later = [partial(later_gaps, unit, after) for unit in self.units.values()]
-        sides = [self._run("Effects", after, later)]
-        if before:
-            earlier = [partial(earlier_gaps, one.panel, one.options, before) for one in estimates]
-            sides.append(self._run("Backdated fits", before, earlier, needed=False))
-        combined = self._combine(sides, shares)
-        half = combined.half_widths(level)
-        wide = half * combined.simultaneous_factor(level)
-        columns = {
-            "mean": combined.means,
-            "se": combined.sd,
-            "lower": combined.means - half,
-            "upper": combined.means + half,
-            "simultaneous_lower": combined.means - wide,
-            "simultaneous_upper": combined.means + wide,
-            "n_units": combined.counts,
-        }
-        return WholeTable(columns, pd.Index(combined.points, name="since_start"))
-
-    def _combine(self, sides: Sequence[Sequence[Gaps | None]], shares: pd.Series) -> Combined:
-        entries = [
-            (part, weight)
-            for side in sides
-            for part, weight in zip(side, shares, strict=True)
-            if part is not None and len(part.points) and weight > 0
-        ]
-        if not entries:
-            raise PanelError("No unit has a period in that range. Raise after=.")
-        parts, weights = zip(*entries, strict=True)
-        return combine(parts, np.array(weights), dependence.correlations([p.noise for p in parts]))
-
-    def _run(
-        self,
-        label: str,
-        size: int,
-        tasks: Sequence[Callable[[], Gaps]],
-        needed: bool = True,
-    ) -> list[Gaps | None]:
-        """Run a task for each unit, once. Only tasks that are not `needed` may fail."""
-        if (label, size) not in self._done:
-            panels = [unit.estimate.panel for unit in self.units.values()]
-            cohorts = [(panel.start, panel.time[-1]) for panel in panels]
-            outcomes = run_sharing(tasks, cohorts, label, self.n_jobs, self.progressbar)
-            errors = {
-                u: one.error for u, one in zip(self.units, outcomes, strict=True) if one.error
-            }
-            if errors:
-                what = f"{listing(errors)}. The first reason: {next(iter(errors.values()))}"
-                if needed:
-                    raise PanelError(f"The size of the error is not known for {what}")
-                warn(f"There are no gaps before the start for {what}", DataWarning)
-            self._done[label, size] = [one.value for one in outcomes]
-        return self._done[label, size]

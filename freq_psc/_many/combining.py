@@ -4,17 +4,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
-from freq_psc._common.types import Array, IntArray
+from freq_psc._common.types import Array, BoolArray, IntArray
 from freq_psc._many.unit_errors import Gaps
-from freq_psc._placebo.law import ScaleMixture, predictive_law
+from freq_psc._placebo.law import ScaleMixture
+from freq_psc._placebo.placebo_errors import PlaceboErrors
 
-BLOCK_CELLS = 2_000_000  # periods x fits x points, held at a time
-COMMON_SCALE_SHARE = 0.8  # the share of a log factor's variance that all units have in common
-_DRAWS = 4000
-_NONE = np.zeros(0)
-PROBABILITIES = predictive_law(_NONE, _NONE, _NONE, 1.0, 1.0).probabilities
+BLOCK_CELLS = 2_000_000  # periods x fits x points, held at a time: 16 MB
+PROBABILITIES = PlaceboErrors.prior_law().probabilities  # the same in every law
+_DRAWS = 4000  # they give the simultaneous band's factor to about 1%
+_LEAST_VARIANCE = 1e-12  # as a share of what it was: a guard against rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,23 +44,52 @@ class Combined:
         laws = [ScaleMixture(scales / scales[-1], PROBABILITIES) for scales in self.scales.T]
         return self.scales[-1] * [law.half_width(level) for law in laws]
 
-    def simultaneous_factor(self, level: float) -> float:
-        """Return what to multiply the half widths by, so that they all hold at once."""
+    def simultaneous_factors(self, level: float, favoured: BoolArray | None = None) -> Array:
+        """Return what to multiply the half widths by, so that they all hold at once.
+
+        This is the sup-t band of Montiel Olea and Plagborg-Møller (2019), "Simultaneous confidence
+        bands". The `favoured` points get half of the chance of a miss, if that narrows their band.
+        """
         count = len(self.points)
         if count == 1:
-            return 1.0
+            return np.ones(1)
         values, axes = np.linalg.eigh(self.correlation)
         root = axes * np.sqrt(np.maximum(values, 0)) @ axes.T
         root /= np.linalg.norm(root, axis=0)
         errors = np.abs(np.random.default_rng(0).standard_normal((_DRAWS, count)) @ root)
         ratios = self.scales / self.half_widths(level)
-        largest = np.array([(errors * ratio).max(axis=1) for ratio in ratios])
 
-        def shortfall(bound: float) -> float:
-            return float(PROBABILITIES @ (largest <= bound).mean(axis=1)) - level
+        def largest(among: BoolArray) -> Array:
+            return np.array([(errors[:, among] * ratio[among]).max(axis=1) for ratio in ratios])
 
-        top = float(largest.max())
-        return top if shortfall(top) <= 0 else max(1.0, float(brentq(shortfall, 0, top)))
+        common = _bound(largest(np.ones(count, dtype=bool)), level)
+        if favoured is None or favoured.all() or not favoured.any():
+            return np.full(count, common)
+        of_favoured = largest(favoured)
+        if (narrow := _bound(of_favoured, (1 + level) / 2)) >= common:
+            return np.full(count, common)
+        wide = _bound(np.where(of_favoured > narrow, np.inf, largest(~favoured)), level)
+        return np.where(favoured, narrow, wide)
+
+    def given_last(self, mean: float, sd: float, moving: BoolArray) -> "Combined":
+        """Drop the last point, and update the `moving` ones for its having this `mean` and `sd`.
+
+        Each follows by its regression on the last, as if all were normal.
+        """
+        r, ratio = self.correlation[-1] * moving, sd / self.sd[-1]
+        means = self.means + r * self.sd / self.sd[-1] * (mean - self.means[-1])
+        covariance = self.correlation - (1 - ratio**2) * np.outer(r, r)
+        shrinkage = np.sqrt(np.maximum(np.diag(covariance), _LEAST_VARIANCE))
+        correlation = (covariance / np.outer(shrinkage, shrinkage))[:-1, :-1]
+        np.fill_diagonal(correlation, 1.0)
+        scales = (self.scales * shrinkage)[:, :-1]
+        return Combined(self.points[:-1], means[:-1], self.counts[:-1], scales, correlation)
+
+
+def _bound(largest: Array, level: float) -> float:
+    """Return the quantile, and at least one, of draws of shape (components, draws)."""
+    weights = np.broadcast_to(PROBABILITIES[:, None], largest.shape)
+    return max(1.0, float(np.quantile(largest, level, weights=weights, method="inverted_cdf")))
 
 
 def combine(gaps: Sequence[Gaps], weights: Array, correlations: Sequence[Array]) -> Combined:
@@ -86,11 +114,14 @@ def combine(gaps: Sequence[Gaps], weights: Array, correlations: Sequence[Array])
 
     means, sizes = np.zeros(len(points)), np.zeros(shares.shape)
     log_factors = np.zeros((len(weights), len(PROBABILITIES), len(points)))
+    weight_alone = _weight_of_own_tails(gaps, places, shares)
     for fit, (part, place) in enumerate(zip(gaps, places, strict=True)):
-        size = np.sqrt(PROBABILITIES @ part.factors**2)
+        alone, in_sum = part.factors
+        factors = in_sum * (alone / in_sum) ** weight_alone[place]
+        size = np.sqrt(PROBABILITIES @ factors**2)
         means[place] += shares[fit, place] * part.values
         sizes[fit, place] = shares[fit, place] * size
-        log_factors[fit][:, place] = np.log(part.factors / size)
+        log_factors[fit][:, place] = np.log(factors / size)
 
     covariances = np.zeros((len(correlations), len(points), len(points)))
     by_fit = np.zeros(shares.shape)
@@ -105,6 +136,19 @@ def combine(gaps: Sequence[Gaps], weights: Array, correlations: Sequence[Array])
     np.fill_diagonal(correlation, 1.0)
     scales = np.sqrt(variances) * _sum_factors(log_factors, by_fit)
     return Combined(points, means, (shares > 0).sum(axis=0), scales, correlation)
+
+
+def _weight_of_own_tails(gaps: Sequence[Gaps], places: Sequence[IntArray], shares: Array) -> Array:
+    """Return how much of one unit's heavy tails each mean keeps, shape (points,).
+
+    The weight is 1 / sqrt(m), for Kish's effective number m of units. That is the rate at which
+    the central limit theorem takes hold (Berry and Esseen).
+    """
+    variances = np.zeros(shares.shape)
+    for fit, (part, place) in enumerate(zip(gaps, places, strict=True)):
+        variances[fit, place] = PROBABILITIES @ part.factors[0] ** 2 * np.sum(part.loadings**2, 1)
+    variances *= shares**2
+    return np.linalg.norm(variances / variances.sum(axis=0), axis=0)
 
 
 def _by_period(gaps: Sequence[Gaps], places: Sequence[IntArray], sizes: Array) -> Iterator[Array]:
@@ -126,10 +170,8 @@ def _by_period(gaps: Sequence[Gaps], places: Sequence[IntArray], sizes: Array) -
 def _sum_factors(log_factors: Array, variances: Array) -> Array:
     """Return the sum's factors, with a mean square of one. Shape (components, points).
 
-    Part of the uncertainty in each unit's scale is its own, and averages out. The sum's tails are
-    lighter than one unit's, unless one unit makes up most of the variance.
+    The same controls size every unit's error, so the uncertainty in that size does not average out.
     """
     shares = variances / variances.sum(axis=0)
-    left = np.sqrt(COMMON_SCALE_SHARE + (1 - COMMON_SCALE_SHARE) * np.sum(shares**2, axis=0))
-    factors = np.exp(left * np.einsum("urp,up->rp", log_factors, shares))
+    factors = np.exp(np.einsum("urp,up->rp", log_factors, shares))
     return factors / np.sqrt(PROBABILITIES @ factors**2)

@@ -8,8 +8,13 @@ import numpy as np
 from freq_psc._common.types import Array, IntArray, Label
 from freq_psc._methods.estimate import Estimate
 
-_FLOOR = 0.5  # of the variance that shared controls imply
-_FEWEST_COMMON = 3  # pre periods that two units' residuals need to share
+# The least variance, as a share of what shared controls imply. A judgement: it lets the residuals
+# decide, unless they are too few to be believed. benchmarks/rollouts.py measures the coverage.
+_FLOOR = 0.5
+_FEWEST_COMMON = 3  # pre periods that two units must share: with fewer, a correlation is noise
+# How many pre periods the correlation through shared controls counts for, beside the residuals'. A
+# judgement: about where a sample correlation's error falls to the size of a typical correlation.
+_PRIOR_PERIODS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +64,18 @@ def correlations(fits: Sequence[NoiseSources]) -> tuple[Array, ...]:
     for matrix in (observed, implied):
         np.fill_diagonal(matrix, 1.0)
     return observed, _FLOOR * implied
+
+
+def shrunk_correlation(fits: Sequence[NoiseSources]) -> tuple[Array, float]:
+    """Return the residuals' correlation, shrunk toward that through shared controls.
+
+    This is the update of an inverse Wishart prior. Its degrees of freedom come second.
+    """
+    periods = min(len(fit.rows) for fit in fits)
+    total = periods + _PRIOR_PERIODS
+    matrix = (periods * _from_residuals(fits) + _PRIOR_PERIODS * _through_controls(fits)) / total
+    np.fill_diagonal(matrix, 1.0)
+    return matrix, float(total)
 
 
 def _through_controls(fits: Sequence[NoiseSources]) -> Array:

@@ -12,7 +12,8 @@ from freq_psc._common.errors import PanelError, check_choice, check_count, check
 from freq_psc._common.types import Label
 from freq_psc._display.rounding import level_text
 from freq_psc._display.summary import Summary, Tabular
-from freq_psc._many.averages import Aggregator, Average, Weights, unit_weights
+from freq_psc._many.aggregator import Aggregator
+from freq_psc._many.averages import Average, Weights, unit_weights
 from freq_psc._many.pooling import Pooled, effect_correlation, pool
 from freq_psc._many.unit_errors import UnitEstimate
 from freq_psc._panel.panel import Panel
@@ -86,7 +87,7 @@ class ManyResult(Tabular, Generic[FitT]):
         Returns
         -------
         Average
-            With `att`, `att_se`, `interval()`, `relative_effect` and `weights`.
+            With `att`, `att_se`, `interval()`, `relative_effect`, `weights` and `periods`.
         """
         return self._aggregator.average(self._shares(weights))
 
@@ -111,7 +112,9 @@ class ManyResult(Tabular, Generic[FitT]):
             As in `average`. Each point rescales them over the units that reach it.
         before : int, optional
             By default a third of the typical unit's pre periods, and no more than the longest
-            post period or ten. Each unit keeps at least a third of its own to fit on.
+            post period or ten. The last four rows then come from refits that hold out only two
+            and four periods, which show an effect that starts early. Each unit keeps at least a
+            third of its own pre periods to fit on.
         after : int, optional
             How many periods to show from the start on. By default all, up to 1,500.
 
@@ -121,12 +124,26 @@ class ManyResult(Tabular, Generic[FitT]):
             `mean` and `se`; the pointwise `lower` and `upper`; `simultaneous_lower` and
             `simultaneous_upper`, which hold for all rows at once; and `n_units`.
         """
-        check_level(level)
-        for name, value, least in (("before", before, 0), ("after", after, 1)):
-            if value is not None:
-                check_count(name, value, least)
-        shares = self._shares(weights)
-        return self._aggregator.event_study(shares, level, before, after)
+        _check_study(level, before, after)
+        shares, mean = self._shares(weights), self._prior_update(weights)
+        return self._aggregator.event_study(shares, level, before, after, mean)
+
+    def trial_runs(
+        self, level: float = 0.95, *, weights: Weights = None, before: int | None = None
+    ) -> pd.DataFrame:
+        """Return the mean effect that is found with the start moved two, four and `before` earlier.
+
+        Each should be zero. A mean over the held-out periods shows an early start, or a slow
+        departure from the controls, that no single period of the event study may show.
+        `level`, `weights` and `before` are as in `event_study`.
+
+        Returns
+        -------
+        DataFrame
+            By the number of periods `held_out`, with the columns of `event_study`.
+        """
+        _check_study(level, before, None)
+        return self._aggregator.trial_runs(self._shares(weights), level, before)
 
     def plot_event_study(
         self,
@@ -150,15 +167,25 @@ class ManyResult(Tabular, Generic[FitT]):
     def vcov(self) -> pd.DataFrame:
         """The covariance of the fitted units' effects. Shared donors make it far from diagonal."""
         self._require_fits()
-        errors = self.table.loc[list(self.fits), "se"]
+        errors = self._by_unit("se", [one.att_se for one in self._evidence.values()])
         correlation = effect_correlation([_gmm(one) for one in self.fits.values()])
         return pd.DataFrame(correlation * np.outer(errors, errors), errors.index, errors.index)
+
+    def error_correlation(self) -> tuple[pd.DataFrame, float]:
+        """Return the correlation of the units' errors in `att`, and its degrees of freedom.
+
+        It comes from the controls that they share and from the pre periods alone, so that no
+        effect can change it.
+        """
+        self._require_fits()
+        matrix, degrees = self._aggregator.error_correlation()
+        return pd.DataFrame(matrix, list(self.fits), list(self.fits)), degrees
 
     def unit_effects(self) -> pd.Series:
         """Return the fitted units' effects, to be pooled. There must be at least two."""
         if len(self.fits) < 2:
             raise PanelError(f"Pooling needs two fitted units, and there are {len(self.fits)}.")
-        return self.table.loc[list(self.fits), "att"]
+        return self._by_unit("att", [one.att for one in self._evidence.values()])
 
     def pool(self, method: Pooling = "random_effects") -> Pooled:
         """Pool by the `method` "inverse_variance" (one common effect) or "random_effects"."""
@@ -191,6 +218,9 @@ class ManyResult(Tabular, Generic[FitT]):
     def _summary(self) -> Summary:
         return self.summary()
 
+    def _by_unit(self, name: str, values: list[float]) -> pd.Series:
+        return pd.Series(values, self.table.loc[list(self.fits)].index, name=name)
+
     def _require_fits(self) -> None:
         if not self.fits:
             reason = next(iter(self.failures.values()))
@@ -200,10 +230,26 @@ class ManyResult(Tabular, Generic[FitT]):
         self._require_fits()
         return unit_weights(weights, list(self.fits), list(self.table.index), self.columns)
 
+    def _prior_update(self, weights: Weights) -> tuple[float, float] | None:
+        """For a subclass: the mean effect's posterior mean and sd, if it has a prior."""
+        return None
+
+    @property
+    def _evidence(self) -> dict[Label, FitT]:
+        """For a subclass: the fits that are combined, which must hold no prior on the effect."""
+        return self.fits
+
     @cached_property
     def _aggregator(self) -> Aggregator:
-        units = {unit: _unit_estimate(one) for unit, one in self.fits.items()}
+        units = {unit: _unit_estimate(one) for unit, one in self._evidence.items()}
         return Aggregator(units, self.n_jobs, self.progressbar)
+
+
+def _check_study(level: float, before: int | None, after: int | None) -> None:
+    check_level(level)
+    for name, value, least in (("before", before, 0), ("after", after, 1)):
+        if value is not None:
+            check_count(name, value, least)
 
 
 def _gathered(messages: Mapping[Label, str], opening: str) -> list[str]:

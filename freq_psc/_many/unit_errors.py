@@ -13,15 +13,17 @@ from freq_psc._common.types import Array, IntArray
 from freq_psc._many.dependence import NoiseSources
 from freq_psc._many.rollout import start_row
 from freq_psc._methods.estimate import Estimate
-from freq_psc._methods.registry import estimate as fit_estimate
 from freq_psc._model import moments as mc
-from freq_psc._model.options import Options
 from freq_psc._noise.forecast import Forecast
-from freq_psc._panel.panel import Panel, build_panel
+from freq_psc._panel.panel import Panel
+from freq_psc._placebo.law import LawPrior
+from freq_psc._placebo.placebo_errors import PlaceboError, PlaceboErrors
 from freq_psc._time.timeline import time_steps
 
-MOST_PERIODS = 1500  # of one unit, whose covariance is formed and factored
-_FEWEST_KEPT = 3  # pre periods that a backdated fit needs
+MOST_PERIODS = 1500  # of one unit: its covariance then takes 18 MB, and a moment to factor
+# With 40 degrees of freedom or more the likelihood is nearly normal. It then learns the placebos'
+# variance, which is all that matters to a sum of many errors, and not their tails.
+_NEARLY_NORMAL = LawPrior(degrees_factor=20.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +37,8 @@ class Gaps:
     rows : ndarray, shape (periods,)
         Each innovation's period, as a row of the data.
     loadings : ndarray, shape (points, periods)
-    factors : ndarray, shape (components, points)
-        Each point's `ScaleMixture.factors`.
+    factors : ndarray, shape (2, components, points)
+        Each point's `ScaleMixture.factors`: for the unit alone, and as one term of a long sum.
     """
 
     points: IntArray
@@ -45,6 +47,18 @@ class Gaps:
     loadings: Array
     factors: Array
     noise: NoiseSources
+
+    def until(self, point: int) -> "Gaps":
+        """Keep the points before this one."""
+        count = int(np.sum(self.points < point))
+        return Gaps(
+            self.points[:count],
+            self.values[:count],
+            self.rows[:count],
+            self.loadings[:count, :count],
+            self.factors[..., :count],
+            self.noise,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +75,7 @@ class UnitEstimate:
     estimate: Estimate
     att: float
     trend: Array
-    half_width: float | None
+    half_width: float | None = None
 
 
 def average_gap(unit: UnitEstimate) -> Gaps:
@@ -71,8 +85,8 @@ def average_gap(unit: UnitEstimate) -> Gaps:
     if panel.n_post <= MOST_PERIODS:
         loadings = loadings @ _cholesky(estimate.forecast, panel.n_post)
     loadings = loadings * estimate.forecast_sd / np.linalg.norm(loadings)
-    law = estimate.placebos.att_law(estimate.forecast_sd)
-    factors = law.factors[:, None] * _width_ratio(unit)
+    laws = [placebos.att_law(estimate.forecast_sd) for placebos in _both_laws(estimate)]
+    factors = np.array([law.factors[:, None] for law in laws]) * _width_ratio(unit)
     rows = panel._window.rows[panel.n_pre :]
     point = np.zeros(1, dtype=np.int64)
     return Gaps(
@@ -83,47 +97,25 @@ def average_gap(unit: UnitEstimate) -> Gaps:
 def later_gaps(unit: UnitEstimate, after: int) -> Gaps:
     """Return the gaps of the first `after` periods from the start on."""
     estimate, panel = unit.estimate, unit.estimate.panel
-    points = _since_start(panel)[panel.n_pre :]
-    gaps = _period_gaps(estimate, points[points < after])
+    points = since_start(panel)[panel.n_pre :]
+    gaps = period_gaps(estimate, points[points < after])
     form, data, count = estimate.form, estimate.data, len(gaps.points)
     theta = estimate.theta.copy()
     theta[estimate.blocks["trend"]] = unit.trend
     moved = mc.effect_path(form, data, theta) - mc.effect_path(form, data, estimate.theta)
     loadings = gaps.loadings
-    if (
-        count and (excess := _width_ratio(unit) - 1) > 0
-    ):  # a wider posterior shifts every period alike
+    excess = _width_ratio(unit) - 1
+    if count and excess > 0:  # a wider posterior shifts every period alike
         whole = average_gap(replace(unit, half_width=None))
         shift = whole.loadings[0, :count] * np.linalg.norm(whole.loadings)
         shift /= np.linalg.norm(whole.loadings[0, :count]) or 1.0
-        loadings = loadings + excess * np.outer(np.median(whole.factors / gaps.factors, 0), shift)
+        loadings = loadings + excess * np.outer(
+            np.median(whole.factors[0] / gaps.factors[0], 0), shift
+        )
     return replace(gaps, values=gaps.values + moved[panel.n_pre :][:count], loadings=loadings)
 
 
-def earlier_gaps(panel: Panel, options: Options, before: int) -> Gaps:
-    """Refit with the start `before` periods earlier, and return the gaps up to the true start.
-
-    At least a third of the pre periods are kept to fit on. Where the fit fails, fewer periods
-    are held out.
-    """
-    points, n_pre = _since_start(panel), panel.n_pre
-    kept = max(_FEWEST_KEPT, -(-n_pre // 3))
-    held = min(int(np.sum(points[:n_pre] >= -before)), n_pre - kept)
-    options = replace(options, trend="constant", period_weights=None)
-    reason = PanelError("It has too few pre periods to hold any out.")
-    while held > 0:
-        first, last = panel.time[n_pre - held], panel.time[n_pre - 1]
-        roles = replace(panel._roles, start=first, end=last, anticipation=0, washout=0)
-        try:
-            backdated = build_panel(panel._source, roles)
-            rows = backdated._window.rows[backdated.n_pre :]
-            return _period_gaps(fit_estimate(backdated, options), _since_start(panel, rows))
-        except PanelError as error:
-            held, reason = held // 2, error
-    raise reason
-
-
-def _since_start(panel: Panel, rows: IntArray | None = None) -> IntArray:
+def since_start(panel: Panel, rows: IntArray | None = None) -> IntArray:
     """Count periods from the start as it was given, before any washout."""
     source = panel._source
     steps = time_steps(source.time)
@@ -131,18 +123,24 @@ def _since_start(panel: Panel, rows: IntArray | None = None) -> IntArray:
     return steps[rows] - steps[start_row(source, panel._roles.start)]
 
 
-def _period_gaps(estimate: Estimate, points: IntArray) -> Gaps:
+def period_gaps(estimate: Estimate, points: IntArray) -> Gaps:
+    """Return the gaps of the first post periods, one for each of these `points`."""
     count, panel = len(points), estimate.panel
     if count > MOST_PERIODS:
         raise PanelError(
             f"An event study takes at most {MOST_PERIODS:,} periods on each side of the start. "
             "Lower before= and after=, or use coarser periods with every=."
         )
-    gaps, sds = estimate.as_placebo()[3:5]
-    factors = estimate.placebos.period_factors(sds[: max(count, 1)])[:, :count]
+    error = PlaceboError(*estimate.as_placebo())
+    sds = error.path_sd[: max(count, 1)]
+    factors = np.array([one.period_factors(sds)[:, :count] for one in _both_laws(estimate)])
     rows = panel._window.rows[panel.n_pre :][:count]
     loadings = _cholesky(estimate.forecast, count)
-    return Gaps(points, gaps[:count], rows, loadings, factors, NoiseSources.of(estimate))
+    return Gaps(points, error.path[:count], rows, loadings, factors, NoiseSources.of(estimate))
+
+
+def _both_laws(estimate: Estimate) -> tuple[PlaceboErrors, PlaceboErrors]:
+    return estimate.placebos, replace(estimate.placebos, prior=_NEARLY_NORMAL)
 
 
 def _cholesky(forecast: Forecast, count: int) -> Array:
@@ -158,6 +156,7 @@ def _cholesky(forecast: Forecast, count: int) -> Array:
 
 
 def _width_ratio(unit: UnitEstimate) -> float:
+    """Return the posterior's width over the one that the placebos alone give."""
     if unit.half_width is None:
         return 1.0
     sd = unit.estimate.forecast_sd

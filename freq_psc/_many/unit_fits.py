@@ -9,6 +9,7 @@ import pandas as pd
 
 from freq_psc._common.errors import DataWarning, check_names, listing, warn
 from freq_psc._common.types import Label
+from freq_psc._many.cell_plans import Cells, plan_cells
 from freq_psc._many.many_result import FitT, ManyResult
 from freq_psc._many.rollout import (
     DonorsByUnit,
@@ -24,6 +25,7 @@ from freq_psc._panel.panel import Panel
 from freq_psc._results.gmm import fit
 from freq_psc._results.gmm_result import GMMResult
 from freq_psc._roles.arguments import (
+    Period,
     SeriesOptions,
     Table,
     TableOptions,
@@ -124,16 +126,17 @@ class Rollout:
 
     @staticmethod
     def split_options(
-        options: Mapping[str, Any], model_names: Collection[str]
+        options: Mapping[str, Any], model_names: Collection[str], caller: str = "fit_many"
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """Separate the panel's options from the model's."""
-        if single := [name for name in ("treated", "start") if name in options]:
+        if caller == "fit_many" and (single := [n for n in ("treated", "start") if n in options]):
             raise TypeError(
                 f"{single[0]!r} is not an option of fit_many. Name the treated units and their "
                 "first treated periods with starts=, or a 0/1 column with treatment=."
             )
-        check_names(options, [*ROLE_NAMES[2:], *model_names], "an option of fit_many")
-        roles = {name: value for name, value in options.items() if name in ROLE_NAMES[2:]}
+        names = [name for name in ROLE_NAMES if name not in ("treated", "start", "treatment")]
+        check_names(options, [*names, *model_names], f"an option of {caller}")
+        roles = {name: value for name, value in options.items() if name in names}
         return roles, {name: value for name, value in options.items() if name not in roles}
 
     @staticmethod
@@ -163,6 +166,21 @@ class Rollout:
             adoption, donors, proxies, n_post, not_yet_treated, starts is None
         )
         return Rollout(plans, adoption.columns, adoption.source.notes + notes)
+
+    @staticmethod
+    def read_cells(
+        table: Table,
+        unit: Label,
+        time: Label,
+        outcome: Label,
+        cells: Cells,
+        start: Period,
+        options: Mapping[str, Any],
+    ) -> "Rollout":
+        """Plan a panel for each cell, whose markets count as one treated unit."""
+        plans = plan_cells(table, unit, time, outcome, cells, start, options)
+        notes = next(iter(plans.values())).source.notes
+        return Rollout(plans, pd.DataFrame(index=list(plans)), notes)
 
     def fit(
         self,

@@ -121,12 +121,13 @@ def test_no_control_is_treated_while_it_serves(rows, never, n_post, anticipation
 def test_a_panel_with_no_never_treated_unit():
     starts = {f"t{k}": 14 + 2 * k for k in range(8)}
     with pytest.warns(DataWarning, match="No fit for 't5', 't6', 't7'"):
-        found = fit(rollout(1, starts, never=0), n_post=2)
-    assert found.fits["t0"].panel.donors == tuple(starts)[1:]
-    study = found.event_study(before=0)
-    assert study["n_units"].tolist() == [5, 5]
-    assert ((study["mean"] - [3, 6]).abs() < 3 * study["se"]).all()
-    assert (study["se"] < 0.6).all()
+        fits = [fit(rollout(seed, starts, never=0), n_post=2) for seed in range(5)]
+    assert fits[0].fits["t0"].panel.donors == tuple(starts)[1:]
+    study = pd.concat([one.event_study(before=0) for one in fits])
+    truth = np.tile([3, 6], len(fits))
+    assert set(study["n_units"]) == {5}
+    assert_rate((study["lower"] < truth) & (truth < study["upper"]), 0.95)
+    assert study["se"].mean() < 0.5
 
 
 def test_starts_alone_keep_to_the_never_treated():
@@ -247,7 +248,7 @@ def test_unbiased_and_covering_with_shared_controls_and_common_shocks(monkeypatc
 def test_the_combination_matches_simulated_random_walks(cells, monkeypatch):
     """Two units start two periods apart, and their steps have a correlation of 0.6."""
     monkeypatch.setattr(combining, "BLOCK_CELLS", cells)
-    walk, unit = np.tri(4), np.ones((len(combining.PROBABILITIES), 4))
+    walk, unit = np.tri(4), np.ones((2, len(combining.PROBABILITIES), 4))
     parts = [Gaps(np.arange(4), np.zeros(4), np.arange(4) + s, walk, unit, None) for s in (0, 2)]
     correlation = np.array([[1, 0.6], [0.6, 1]])
     found = combining.combine(parts, np.array([0.3, 0.7]), [correlation])
@@ -256,7 +257,7 @@ def test_the_combination_matches_simulated_random_walks(cells, monkeypatch):
     np.testing.assert_allclose(found.sd, errors.std(axis=0), rtol=0.015)
     ratios = np.abs(errors) / found.half_widths(0.9)
     assert np.mean(ratios < 1) == pytest.approx(0.9, abs=0.006)
-    assert np.mean(ratios.max(axis=1) < found.simultaneous_factor(0.9)) == pytest.approx(
+    assert np.mean(ratios.max(axis=1) < found.simultaneous_factors(0.9)[0]) == pytest.approx(
         0.9, abs=0.015
     )
 

@@ -1,0 +1,200 @@
+"""Interval width with many treated markets, the check before the start, and contrasts of cells.
+
+python benchmarks/rollouts.py [group half few early cells] [--draws N] [--simulations N] [--jobs N]
+
+Each part runs on three simulated designs and on the panels in the folder that PSC_ARENA names. No
+unit in them was treated, so every effect is zero or planted.
+"""
+
+import argparse
+import os
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import bayes_psc
+import freq_psc
+
+OPTIONS = {"unit": "unit", "time": "time", "outcome": "y", "donors": "all", "progressbar": False}
+MARKETS = 40
+LIFTS = {"A": 0.10, "B": 0.04}
+Rows = list[dict[str, object]]
+
+
+def daily(rng: np.random.Generator) -> tuple[np.ndarray, int]:
+    """Markets of unlike sizes with a weekly, a yearly and a wandering factor, and white noise."""
+    t = 2 * np.pi * np.arange(104)
+    factors = np.column_stack([np.sin(t / 7), np.sin(t / 365), rng.normal(0, 0.1, 104).cumsum()])
+    signal = 1 + 0.1 * factors @ rng.normal(1, 0.3, (3, MARKETS))
+    return (signal + rng.normal(0, 0.03, signal.shape)) * rng.lognormal(6, 0.7, MARKETS), 90
+
+
+def weekly(rng: np.random.Generator) -> tuple[np.ndarray, int]:
+    """Two wandering factors, and AR(1) noise whose size differs by market."""
+    noise = rng.normal(0, 0.02, (48, MARKETS)) * rng.lognormal(0, 0.3, MARKETS)
+    for t in range(1, len(noise)):
+        noise[t] += 0.6 * noise[t - 1]
+    signal = 1 + rng.normal(0, 0.012, (48, 2)).cumsum(axis=0) @ rng.normal(1, 0.3, (2, MARKETS))
+    return (signal + noise) * rng.lognormal(6, 0.5, MARKETS), 40
+
+
+def yearly(rng: np.random.Generator) -> tuple[np.ndarray, int]:
+    """Like units, each with a random walk of its own."""
+    common = rng.normal(0, 2, (30, 1)).cumsum(axis=0) * rng.uniform(0.7, 1.3, MARKETS)
+    walks = rng.normal(0, 0.7, common.shape).cumsum(axis=0)
+    return 100 + common + walks + rng.normal(0, 0.5, common.shape), 24
+
+
+def panels(given: Namespace) -> Iterator[tuple[str, pd.DataFrame, int]]:
+    """Yield each design's name, up to 40 units in random order, and the number of pre periods."""
+    for k, design in enumerate((daily, weekly, yearly)):
+        for seed in range(given.simulations):
+            values, n_pre = design(np.random.default_rng([k, seed]))
+            yield design.__name__, pd.DataFrame(values), n_pre
+    folder = Path(os.environ["PSC_ARENA"])
+    windows = pd.read_csv(folder / "cases.csv")[["panel", "n_pre", "n_post"]].drop_duplicates()
+    for name, n_pre, n_post in windows.itertuples(index=False):
+        values = pd.read_csv(folder / f"{name}.csv", index_col=0, nrows=n_pre + n_post).to_numpy()
+        for draw in range(given.draws):
+            order = np.random.default_rng([n_pre, n_post, draw]).permutation(values.shape[1])
+            yield "real", pd.DataFrame(values[:, order[:MARKETS]], dtype=float), n_pre
+
+
+def run(given: Namespace, task: Callable[[pd.DataFrame, int], Rows]) -> pd.DataFrame:
+    def quietly(design: str, wide: pd.DataFrame, n_pre: int) -> Rows:
+        warnings.simplefilter("ignore", freq_psc.PSCWarning)
+        return [{"design": design, **row} for row in task(wide, n_pre)]
+
+    results = Parallel(given.jobs)(delayed(quietly)(*case) for case in panels(given))
+    return pd.DataFrame([row for rows in results for row in rows])
+
+
+def to_long(wide: pd.DataFrame) -> pd.DataFrame:
+    return wide.rename_axis("time").reset_index().melt("time", var_name="unit", value_name="y")
+
+
+def miss(estimate: float, interval: tuple[float, float], truth: float, scale: float) -> Rows:
+    low, high = interval
+    row = {"error": (estimate - truth) / scale, "half": (high - low) / 2 / scale}
+    return [row | {"covered": low <= truth <= high}]
+
+
+def widths(rows: pd.DataFrame) -> pd.DataFrame:
+    """A normal interval of known variance has a half-width of 1.96 root-mean-square errors.
+
+    Real panels have no common scale, so each of their errors is divided by its own half-width.
+    """
+
+    def score(part: pd.DataFrame) -> pd.Series:
+        half = part["half"] if part.name == "real" else part["half"].mean()
+        ratio = np.mean((part["error"] / half) ** 2) ** -0.5
+        covered = 100 * part["covered"].mean()
+        return pd.Series({"half-width / RMSE": ratio, "covered %": covered, "cases": len(part)})
+
+    return rows.groupby("design", sort=False).apply(score).round(2)
+
+
+def one_group(wide: pd.DataFrame, n_pre: int) -> Rows:
+    treated = list(wide.columns[: wide.shape[1] // 2])
+    panel = freq_psc.Panel.from_wide(
+        wide, treated=treated, combine="sum", start=n_pre, donors="all"
+    )
+    fit = freq_psc.fit(panel)
+    return miss(fit.att, fit.interval(), 0, np.abs(panel.y).mean())
+
+
+def one_mean(wide: pd.DataFrame, n_pre: int) -> Rows:
+    return mean_effect(wide, dict.fromkeys(wide.columns[: wide.shape[1] // 2], n_pre))
+
+
+def one_with_few(wide: pd.DataFrame, n_pre: int) -> Rows:
+    """Up to twelve units start at three times, and four never do."""
+    wide, step = wide.iloc[:, :16], (len(wide) - n_pre) // 3
+    return mean_effect(wide, {unit: n_pre + step * (unit % 3) for unit in wide.columns[4:]})
+
+
+def mean_effect(wide: pd.DataFrame, starts: dict[int, int]) -> Rows:
+    mean = freq_psc.fit_many(to_long(wide), starts=starts, **OPTIONS).average()
+    return miss(mean.att, mean.interval(), 0, wide[list(starts)].abs().to_numpy().mean())
+
+
+def one_early_start(wide: pd.DataFrame, n_pre: int) -> Rows:
+    """Four units start at two times. The effect is 1.5 of each one's typical changes."""
+    wide = wide.iloc[:, :20]
+    starts = {unit: n_pre + unit % 2 for unit in range(4)}
+    rows: Rows = []
+    for early in (0, 2):
+        planted = wide.copy()
+        for unit, start in starts.items():
+            planted.loc[start - early :, unit] += 1.5 * wide[unit][:n_pre].diff().abs().mean()
+        many = freq_psc.fit_many(to_long(planted), starts=starts, n_post=10, **OPTIONS)
+        default, trials = many.event_study().loc[:-1], many.trial_runs()
+        studies = {"the report": pd.concat([default, trials]), "event study": default}
+        studies |= {"one long refit": many.event_study(before=len(default)).loc[:-1]}
+        studies |= {"before=3": many.event_study(before=3).loc[:-1]}
+        fired = {
+            name: ((study["simultaneous_lower"] > 0) | (study["simultaneous_upper"] < 0)).any()
+            for name, study in studies.items()
+        }
+        rows.append({"periods early": early, **fired})
+    return rows
+
+
+def one_contrast(wide: pd.DataFrame, n_pre: int) -> Rows:
+    """Two cells of up to five markets get their lifts. A lift needs a positive outcome."""
+    if (wide <= 0).any(axis=None):
+        return []
+    size, wide = min(5, wide.shape[1] // 5), wide.copy()
+    cells = {"A": list(range(size)), "B": list(range(size, 2 * size))}
+    for name, markets in cells.items():
+        wide.loc[n_pre:, markets] *= 1 + LIFTS[name]
+    test = bayes_psc.fit_cells(to_long(wide), cells=cells, start=n_pre, seed=1, **OPTIONS)
+    row = test.contrast("A", "B").loc["relative"]
+    return miss(row["mean"], (row["lower"], row["upper"]), LIFTS["A"] - LIFTS["B"], 0.01)
+
+
+def group(given: Namespace) -> pd.DataFrame:
+    """Half of the markets, summed in one fit."""
+    return widths(run(given, one_group))
+
+
+def half(given: Namespace) -> pd.DataFrame:
+    """Half of the markets, each fitted alone."""
+    return widths(run(given, one_mean))
+
+
+def few(given: Namespace) -> pd.DataFrame:
+    """Four never-treated units."""
+    return widths(run(given, one_with_few))
+
+
+def early(given: Namespace) -> pd.DataFrame:
+    """The percentage of roll-outs in which the band misses zero before the start."""
+    groups = run(given, one_early_start).groupby(["periods early", "design"])
+    return (100 * groups.mean()).assign(cases=groups.size()).round()
+
+
+def cells(given: Namespace) -> pd.DataFrame:
+    """The difference between lifts of 10% and 4%, with its error in percentage points."""
+    rows = run(given, one_contrast)
+    errors = rows.groupby("design", sort=False)["error"].agg(["mean", "sem", "median"])
+    return widths(rows).join(errors.add_prefix("error, ").round(2))
+
+
+PARTS = {part.__name__: part for part in (group, half, few, early, cells)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--draws", type=int, default=2, help="for each real window")
+    parser.add_argument("--simulations", type=int, default=50, help="for each design")
+    parser.add_argument("--jobs", type=int, default=1)
+    given = parser.parse_args()
+    for name in given.parts or PARTS:
+        table = PARTS[name](given).to_string()
+        print(f"{name}: {PARTS[name].__doc__}", table, "", sep="\n", flush=True)
