@@ -44,6 +44,7 @@ nav:
       - which-method.md
       - geo-experiments.md
       - staggered.md
+      - cells.md
       - counts.md
   - Data:
       - input-files.md

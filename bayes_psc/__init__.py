@@ -5,6 +5,7 @@ from bayes_psc import sensitivity
 from bayes_psc._fitting.fit import fit
 from bayes_psc._fitting.posterior import Posterior
 from bayes_psc._fitting.prior_simulation import prior_predictive
+from bayes_psc._many.fit_cells import fit_cells
 from bayes_psc._many.fit_many import fit_many
 from bayes_psc._many.hierarchical import pool
 from bayes_psc._many.many_posterior import load
@@ -35,6 +36,7 @@ __all__ = [
     "Spillover",
     "SumToOne",
     "fit",
+    "fit_cells",
     "fit_many",
     "load",
     "plan",

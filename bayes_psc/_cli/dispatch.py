@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 
-from bayes_psc._cli import data, many_command, plan_command, single
+from bayes_psc._cli import cells_command, data, many_command, plan_command, single
 from bayes_psc._cli.command import Command
 from bayes_psc._cli.flag_names import Arguments, pick
 from bayes_psc._cli.output import as_json
@@ -27,6 +27,7 @@ COMMANDS: tuple[Command, ...] = (
     single.RETURNS,
     single.GMM,
     many_command.MANY,
+    cells_command.CELLS,
     plan_command.PLAN,
 )
 _FLAGS = {name for command in COMMANDS for flags in command.groups.values() for name in flags}

@@ -2,22 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Literal, Unpack, cast
 
-import numpy as np
 import pandas as pd
 
 from bayes_psc._fitting import run
-from bayes_psc._fitting.posterior import Posterior, sampled
 from bayes_psc._many.many_posterior import ManyPosterior
-from bayes_psc._sampling.target import Settings
-from freq_psc import DiagnosticWarning, Panel
-from freq_psc._common.errors import warn
+from bayes_psc._many.mean_prior import MeanPrior
+from bayes_psc._many.unit_sampling import unit_fitter
 from freq_psc._common.types import Label
 from freq_psc.seam import (
     OPTION_NAMES,
-    Options,
     Period,
     Rollout,
     Table,
@@ -60,7 +55,8 @@ def fit_many(
         joblib's workers, by default as its active configuration says, and whether to show progress.
     **options
         Those of `Panel.from_long` and of `fit`. The sampler is "exact" where that applies, unless
-        you name one. Each unit's seed comes from `seed` and its label alone.
+        you name one. Each unit's seed comes from `seed` and its label alone. A prior on the effect,
+        such as ``Priors(att=...)``, is one on the units' mean effect, and counts once.
 
     Returns
     -------
@@ -88,21 +84,16 @@ def fit_many(
     """
     roles, given = Rollout.split_options(options, run.SETTING_NAMES + OPTION_NAMES)
     model, settings = run.from_defaults(cast(run.FitOptions, given))
+    mean_prior, priors = MeanPrior.split(settings.priors)
+    settings = replace(settings, priors=priors)
     rollout = Rollout.read(
         table, unit, time, outcome, starts, treatment, n_post, not_yet_treated, roles
     )
-    fitters = {}
-    for label in rollout.plans:
-        seed = np.random.default_rng([settings.seed, *str(label).encode()]).integers(2**32)
-        seeded = replace(settings, seed=int(seed))
-        fitters[label] = partial(_fit_unit, model, seeded, "sampler" not in given)
-    return ManyPosterior(**vars(rollout.fit(fitters, n_jobs, progressbar)), seed=settings.seed)
-
-
-def _fit_unit(options: Options, settings: Settings, fastest: bool, panel: Panel) -> Posterior:
-    target = run.make_target(run.fit_estimate(panel, options, settings), settings)
-    settings = run.fastest(target, settings) if fastest else settings
-    post = sampled(run.sample(target, options, settings, False), target)
-    for message in post.diagnostics().warnings:
-        warn(message, DiagnosticWarning)
-    return post
+    fitters = {
+        label: unit_fitter(label, model, settings, "sampler" not in given)
+        for label in rollout.plans
+    }
+    fields = vars(rollout.fit(fitters, n_jobs, progressbar))
+    many = ManyPosterior(**fields, seed=settings.seed, mean_prior=mean_prior)
+    many._warn_of_conflict()
+    return many

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from bayes_psc import _compat
 from bayes_psc._many.hierarchy import NAMES, Hierarchy
+from bayes_psc._many.many_posterior import ManyPosterior
 from bayes_psc._results.convergence import convergence_problems
 from bayes_psc._results.tables import convergence_table, interval_table
 from bayes_psc._sampling.target import Sampler, Seed, Settings
@@ -106,7 +108,8 @@ def pool(
     The estimates are jointly normal around the units' true effects, with the covariance
     ``many.vcov``. Its correlations are shrunk toward their mean by units / (units + periods),
     since few periods cannot pin down so many. The true effects are N(att, tau^2), and `att` has
-    a flat prior.
+    a flat prior. A prior on the effect that `fit_many` was given takes its place, as a normal
+    with the same median and quartile range.
 
     Parameters
     ----------
@@ -156,11 +159,20 @@ def pool(
     )
     settings.check_size(len(many.fits))
     effects = many.unit_effects().to_numpy()
-    hierarchy = Hierarchy(list(many.fits), effects, _shrunk(many), tau_scale)
+    hierarchy = Hierarchy(list(many.fits), effects, _shrunk(many), tau_scale, _normal_prior(many))
     drawn, stats = hierarchy.sample(settings, progressbar)
     for problem in convergence_problems(drawn[..., :2], NAMES, stats):
         warn(problem, ConvergenceWarning)
     return Hierarchical(many, hierarchy, drawn, stats)
+
+
+def _normal_prior(many: ManyResult) -> tuple[float, float] | None:
+    if not isinstance(many, ManyPosterior) or not many._given:
+        return None
+    if (law := many._prior_law(many._data_mean())) is None:
+        return None
+    low, median, high = (float(law.quantile(p)[0]) for p in (0.25, 0.5, 0.75))
+    return median, (high - low) / (2 * float(ndtri(0.75)))
 
 
 def _shrunk(many: ManyResult) -> Array:

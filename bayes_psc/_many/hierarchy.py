@@ -22,7 +22,9 @@ _TAIL = 20.0  # the fine grid ends where tau's log density has fallen by this mu
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
-    """estimates ~ N(att, covariance + tau^2 I), with att flat and tau half-normal.
+    """estimates ~ N(att, covariance + tau^2 I), with tau half-normal.
+
+    att is flat, or normal with the mean and sd in `prior`.
 
     The samplers work in the covariance's eigenbasis. There the estimates are independent, so the
     density costs O(units).
@@ -32,6 +34,7 @@ class Hierarchy:
     estimates: Array
     covariance: Array
     tau_scale: float | None
+    prior: tuple[float, float] | None = None
 
     @cached_property
     def _eigen(self) -> tuple[Array, Array]:
@@ -47,7 +50,10 @@ class Hierarchy:
     def _standard(self) -> dict[str, Array]:
         """The data in the eigenbasis, less their mean and in units of `_size`."""
         values, vectors = self._eigen
+        mean, sd = self.prior or (self.estimates.mean(), np.inf)
         return {
+            "prior_mean": np.array((mean - self.estimates.mean()) / self._size),
+            "prior_precision": np.array((self._size / sd) ** 2),
             "estimates": (self.estimates - self.estimates.mean()) @ vectors / self._size,
             "ones": vectors.sum(axis=0),
             "variances": values / self._size**2,
@@ -70,10 +76,13 @@ class Hierarchy:
         """Return the model in the data's own units, for users to read."""
         import pymc as pm
 
-        from bayes_psc._graph.flat import Flat
+        from bayes_psc._graph.flat import DrawableFlat
 
         with pm.Model(coords={"unit": storable(self.units)}, model=None) as model:
-            att = Flat("att", initval=self.estimates.mean())
+            if self.prior is None:
+                att = DrawableFlat("att", initval=self.estimates.mean())
+            else:
+                att = pm.Normal("att", *self.prior)
             tau = pm.HalfNormal("tau", self.tau_scale or self._size)
             covariance = self.covariance + tau**2 * np.eye(len(self.units))
             mean = att * np.ones(len(self.units))
@@ -86,6 +95,7 @@ class Hierarchy:
         with pm.Model(model=None) as model:
             data = {name: pm.Data(name, values) for name, values in self._standard.items()}
             att, tau = pm.Flat("att"), pm.HalfNormal("tau", data["tau_scale"])
+            pm.Potential("prior", -data["prior_precision"] * (att - data["prior_mean"]) ** 2 / 2)
             sigma = pm.math.sqrt(data["variances"] + tau**2)
             pm.Normal("rotated", att * data["ones"], sigma, observed=data["estimates"])
         return model
@@ -106,10 +116,12 @@ class Hierarchy:
         """Return log tau's marginal log density, and att's mean and standard deviation given it."""
         data, tau = self._standard, np.exp(log_tau)
         precisions = 1 / (data["variances"] + tau[:, None] ** 2)
-        total = precisions @ data["ones"] ** 2
-        mean = precisions @ (data["ones"] * data["estimates"]) / total
+        total = precisions @ data["ones"] ** 2 + data["prior_precision"]
+        of_prior = data["prior_precision"] * data["prior_mean"]
+        mean = (precisions @ (data["ones"] * data["estimates"]) + of_prior) / total
         misfit = precisions * (data["estimates"] - mean[:, None] * data["ones"]) ** 2
         log_likelihood = (np.sum(np.log(precisions) - misfit, axis=1) - np.log(total)) / 2
+        log_likelihood -= data["prior_precision"] * (mean - data["prior_mean"]) ** 2 / 2
         return log_likelihood + log_tau - (tau / data["tau_scale"]) ** 2 / 2, mean, total**-0.5
 
     def _unit_effects(self, att: Array, tau: Array, rng: np.random.Generator) -> Array:

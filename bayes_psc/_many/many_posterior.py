@@ -1,17 +1,34 @@
 """The result of `bayes_psc.fit_many`, and opening a saved result of either kind."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from os import PathLike
 from typing import Unpack
-
-import pandas as pd
 
 from bayes_psc._fitting.fit import restored
 from bayes_psc._fitting.posterior import Posterior
 from bayes_psc._fitting.run import FitOptions
-from bayes_psc._results.record import Record
-from bayes_psc._storage.codec import decode, encode, missing_parts
-from freq_psc.seam import ManyResult
+from bayes_psc._many.cells_posterior import CellsPosterior
+from bayes_psc._many.mean_prior import (
+    MeanPrior,
+    PosteriorAverage,
+    implied_by_trend,
+    law_of,
+    mean_evidence,
+    updated,
+)
+from bayes_psc._many.saving import result_fields, save_fits
+from bayes_psc._priors.families import Priors
+from bayes_psc._results.marginal import Marginals
+from bayes_psc._results.prior_check import PriorCheck, conflict_check
+from bayes_psc._sampling.target import Settings
+from freq_psc import DiagnosticWarning
+from freq_psc._common.errors import collect_warnings, warn
+from freq_psc._common.parallel import attempt
+from freq_psc._common.progress import showing_progress
+from freq_psc._common.types import Label
+from freq_psc._display.summary import Summary
+from freq_psc.seam import Average, ManyResult, Weights, sharing_placebos
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,36 +41,140 @@ class ManyPosterior(ManyResult[Posterior]):
         As in the result of `freq_psc.fit_many`, with a `Posterior` for each fit.
     seed : int
         The one that repeats every unit's draws.
+    mean_prior : optional
+        Any prior on `att` or `relative`, which the units' own fits do not have.
     """
 
     seed: int = 0
+    mean_prior: MeanPrior | None = None
+
+    def average(self, weights: Weights = None) -> Average:
+        """Return the mean effect under these `weights`, as `freq_psc.fit_many`'s result does.
+
+        A prior on the effect is a prior on this mean, and counts once. Under any prior of yours,
+        the summary also gives the answer without it.
+        """
+        average = self._data_mean(weights)
+        return self._with_priors(average) if self._given else average
+
+    def prior_check(self, level: float = 0.95, *, weights: Weights = None) -> PriorCheck:
+        """Set what your priors imply for the mean effect beside the answer without them.
+
+        `weights` are as in `average`, and `level` and the result as in `Posterior.prior_check`.
+        """
+        return self._with_priors(self._data_mean(weights)).prior_check(level)
+
+    def summary(self, level: float = 0.95, *, weights: Weights = None) -> Summary:
+        """Return each unit's effect at `level`, and what priors do to the mean under `weights`."""
+        summary = super().summary(level)
+        notes = tuple(dict.fromkeys(text for post in self.fits.values() for text in post._advice))
+        if not self._given:
+            return replace(summary, notes=(*summary.notes, *notes))
+        check = attempt(lambda: self.prior_check(level, weights=weights))
+        notes = (*summary.notes, check.error or check.value.finding, *self.prior_notes, *notes)
+        facts = {} if check.error else check.value.facts
+        return replace(summary, facts={**summary.facts, **facts}, notes=notes)
+
+    @property
+    def prior_notes(self) -> tuple[str, ...]:
+        """Where each of your priors counts."""
+        notes = []
+        if self.mean_prior is not None:
+            notes.append(
+                "The prior on the effect counts once, for the mean and the event study. Each "
+                "unit's own estimate is without it."
+            )
+        elif self._given and self._unit_settings.priors.on_effect:
+            notes.append(
+                "Each unit's own estimate has the prior on the trend. The mean and the event study "
+                "count it once, as the prior that it implies for the mean effect."
+            )
+        if "extend" in self._given:
+            notes.append("The added terms count once for each unit, in the mean too.")
+        return tuple(notes)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one NetCDF file at `path`, which `bayes_psc.load` opens. The write is atomic."""
-        from bayes_psc._storage.many_file import write_units
+        save_fits(self, path, seed=self.seed, mean_prior=self.mean_prior and vars(self.mean_prior))
 
-        shared = {
-            "fitted": list(self.fits),
-            "failures": self.failures,
-            "units": self.table.index,
-            "table": self.table.to_dict("list"),
-            "notes": self.notes,
-            "columns": self.columns,
-            "progressbar": self.progressbar,
-            "seed": self.seed,
-        }
-        write_units(map(_to_keep, self.fits.values()), shared, path)
+    @property
+    def _unit_settings(self) -> Settings:
+        return next(iter(self.fits.values()))._record.settings
+
+    @property
+    def _given(self) -> tuple[str, ...]:
+        """The names of the analyst's priors."""
+        if not self.fits:
+            return ()
+        settings, of_mean = self._unit_settings, [self.mean_prior.name] if self.mean_prior else []
+        return (*of_mean, *settings.priors.given, *["extend"] * (settings.extend is not None))
+
+    def _warn_of_conflict(self) -> None:
+        """Warn, and lose no fit, where the priors conflict with the data or cannot be tested."""
+        if not self._given:
+            return
+        outcome = attempt(lambda: conflict_check(self._with_priors(self._data_mean())._evidence))
+        if outcome.error:
+            warn(f"The prior could not be set against the data. {outcome.error}", DiagnosticWarning)
+        elif outcome.value.flagged:
+            warn(outcome.value.flag.message, DiagnosticWarning)
+
+    def _data_mean(self, weights: Weights = None) -> Average:
+        """Return the mean effect before any prior on the effect."""
+        return super().average(weights)
+
+    def _prior_law(self, average: Average) -> Marginals | None:
+        """Return the prior of this mean, where the analyst gave one on the effect."""
+        if self.mean_prior is not None:
+            return self.mean_prior.law(average)
+        on_trend = self._unit_settings.priors.on_effect
+        return implied_by_trend(self.fits, average) if on_trend else None
+
+    def _with_priors(self, average: Average) -> PosteriorAverage:
+        prior, law = self._prior_law(average), law_of(average)
+        without = self._without_priors
+        without_priors = average if without is None else without.average(average.weights)
+        return PosteriorAverage(
+            **vars(average),
+            _law=law if prior is None else updated(prior, law),
+            _evidence=mean_evidence(self._given, prior, without_priors, self.fits),
+            _outcome=str(next(iter(self.fits.values())).panel.outcome),
+        )
+
+    def _prior_update(self, weights: Weights) -> tuple[float, float] | None:
+        if self.mean_prior is None and not self._unit_settings.priors.on_effect:
+            return None
+        average = self.average(weights)
+        return average.att, average.att_se
+
+    @cached_property
+    def _evidence(self) -> dict[Label, Posterior]:
+        priors = self._unit_settings.priors
+        return (
+            self._refitted({"priors": priors.without_effect()}) if priors.on_effect else self.fits
+        )
+
+    @cached_property
+    def _without_priors(self) -> ManyResult[Posterior] | None:
+        """The units under no prior of the analyst's, where that differs from `_evidence`."""
+        settings = self._unit_settings
+        if not settings.priors.without_effect().given and settings.extend is None:
+            return None
+        changes = FitOptions(priors=Priors(violation=settings.priors.violations), extend=None)
+        return ManyResult(self._refitted(changes), {}, self.table, progressbar=False)
+
+    def _refitted(self, changes: FitOptions) -> dict[Label, Posterior]:
+        with collect_warnings(), showing_progress(False), sharing_placebos():
+            return {
+                unit: post._refit(None, changes, False, fastest=True)
+                for unit, post in self.fits.items()
+            }
 
 
-def _to_keep(post: Posterior) -> Record:
-    """Leave out the paths and the prior draws, most of a fit's size, if the seed repeats them."""
-    if missing_parts(decode(encode(post.options))):
-        return post._complete()
-    return replace(post._record, densities=post._densities, paths=None, prior=None)
-
-
-def load(path: str | PathLike[str], **parts: Unpack[FitOptions]) -> Posterior | ManyPosterior:
-    """Open a file that the `save` of a fit, or of the result of `fit_many`, wrote.
+def load(
+    path: str | PathLike[str], **parts: Unpack[FitOptions]
+) -> Posterior | ManyPosterior | CellsPosterior:
+    """Open a file that the `save` of a fit, or of the result of `fit_many` or `fit_cells`, wrote.
 
     A file holds no code. Without your own `bridge`, `instruments`, `trend` function, `extend`
     or PyMC `priors`, a fit's draws, summaries and plots still work. Pass them again to refit it,
@@ -67,7 +188,7 @@ def load(path: str | PathLike[str], **parts: Unpack[FitOptions]) -> Posterior | 
 
     Returns
     -------
-    Posterior or ManyPosterior
+    Posterior, ManyPosterior or CellsPosterior
 
     Examples
     --------
@@ -89,12 +210,8 @@ def load(path: str | PathLike[str], **parts: Unpack[FitOptions]) -> Posterior | 
     posteriors = [restored(record, parts) for record in records]
     if shared is None:
         return posteriors[0]
-    return ManyPosterior(
-        dict(zip(shared["fitted"], posteriors, strict=True)),
-        shared["failures"],
-        pd.DataFrame(shared["table"], shared["units"]),
-        shared["notes"],
-        shared["columns"],
-        progressbar=shared["progressbar"],
-        seed=shared["seed"],
-    )
+    fields = result_fields(shared, posteriors)
+    if "cells" in shared:
+        return CellsPosterior.restored(ManyResult(**fields), shared["seed"], shared["cells"])
+    prior = MeanPrior(**shared["mean_prior"]) if shared.get("mean_prior") else None
+    return ManyPosterior(**fields, seed=shared["seed"], mean_prior=prior)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from bayes_psc._many.many_posterior import ManyPosterior
+from bayes_psc._many.mean_prior import MOST_WARNED
 from bayes_psc._report.document import (
     TONES,
     FirstScreen,
@@ -20,18 +21,18 @@ from bayes_psc._report.document import (
     Verdict,
     write_page,
 )
+from bayes_psc._report.many_checks import TrialRuns, graded, prior_reason
 from bayes_psc._report.wording import outcome_name
-from bayes_psc._storage.atomic import check_destination
+from bayes_psc._results.prior_check import PriorCheck
 from freq_psc import Panel
+from freq_psc._common.writing import check_destination
 from freq_psc._display.rounding import Rounded, counted, level_text, percent
+from freq_psc._display.summary import Summary
 from freq_psc._display.view import period_name
 from freq_psc.seam import Average, Weights, period_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_MOST_REASONS = 3
-_MOST_WARNED = 0.25  # of the weight: among many units, a few warnings come by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,8 @@ class ReadOut:
     average: Average
     study: pd.DataFrame
     plot_study: Callable[[], "Axes"]
+    trials: TrialRuns
+    prior: PriorCheck | None
 
     @staticmethod
     def of(
@@ -56,7 +59,9 @@ class ReadOut:
         plot = partial(
             many.plot_event_study, level=level, weights=weights, before=before, after=after
         )
-        return ReadOut(many, level, many.average(weights), study, plot)
+        trials = TrialRuns.of(many, weights, before)
+        prior = many.prior_check(level, weights=weights) if many._given else None
+        return ReadOut(many, level, many.average(weights), study, plot, trials, prior)
 
     @property
     def effect(self) -> Rounded:
@@ -85,11 +90,14 @@ def report_many(readout: ReadOut, path: str | PathLike[str], title: str | None =
         verdict(readout, checks),
         _key_numbers(readout),
     )
-    summary, first = many.summary(readout.level), next(iter(many.fits.values()))
+    summary, first = unit_summary(readout), next(iter(many.fits.values()))
     units = summary.to_frame().drop(columns="se").loc[list(many.fits)]
     units.insert(1, "periods", [post.panel.n_post for post in many.fits.values()])
     units["share"] = readout.average.weights
     shared = {name: first._record.facts[name] for name in ("Model", "Priors")}
+    if many.mean_prior is not None:
+        shared["Priors in each unit's fit"] = shared.pop("Priors")
+    shared |= readout.prior.facts if readout.prior else {}
     return write_page(
         "many.html",
         path,
@@ -105,55 +113,46 @@ def report_many(readout: ReadOut, path: str | PathLike[str], title: str | None =
     )
 
 
+def unit_summary(readout: ReadOut) -> Summary:
+    """Return the table of units, with any priors' part in the mean under the readout's weights."""
+    return readout.many.summary(readout.level, weights=readout.average.weights)
+
+
 def finding(readout: ReadOut) -> str:
-    """Say how large the mean effect was, and whether it can be told from nothing."""
+    """Say how large the mean effect was, in which periods, and whether it is clear."""
     effect, relative = readout.effect, readout.average.relative_effect
-    outcome = outcome_name(readout.panel)
+    outcome, periods = outcome_name(readout.panel), readout.average.periods
     weighted = "" if readout.shares.nunique() == 1 else ", with their weights"
-    where = f"In {counted(len(readout.shares), 'treated unit')}{weighted}"
+    where = f"In {counted(len(readout.shares), 'treated unit')}{weighted}, over {periods}"
     interval = f"{level_text(readout.level)} interval"
     if not effect.sign:
-        return (
+        text = (
             f"{where}, the data show no clear effect on {outcome}. The estimate is "
             f"{effect.estimate} on average, and its {interval}, {effect.interval}, includes zero."
         )
-    share = "" if math.isnan(relative) else f" ({percent(abs(relative))})"
-    return (
-        f"{where}, {outcome} averaged about {effect.size}{share} "
-        f"{'higher' if effect.mean > 0 else 'lower'} after the start than expected without the "
-        f"intervention. The {interval} for the mean effect, {effect.interval}, excludes zero."
-    )
+    else:
+        share = "" if math.isnan(relative) else f" ({percent(abs(relative))})"
+        text = (
+            f"{where}, {outcome} averaged about {effect.size}{share} "
+            f"{'higher' if effect.mean > 0 else 'lower'} than expected without the intervention. "
+            f"The {interval} for the mean effect, {effect.interval}, excludes zero."
+        )
+    prior = "This includes a prior that the analyst gave." * (readout.prior is not None)
+    return " ".join(filter(None, [text, periods.omitted, prior]))
 
 
 def reasons(readout: ReadOut) -> list[Reason]:
     """Return what each check says of the finding, the worst first."""
-    checks = [_before_the_start(readout), *_without_the_largest(readout), *_units(readout)]
+    checks = [readout.trials.reason("the units", "their comparisons")]
+    checks += [*_without_the_largest(readout), *_units(readout)]
+    checks += [prior_reason(readout.prior)] if readout.prior else []
     return sorted(checks, key=lambda reason: TONES.index(reason.tone))
 
 
 def verdict(readout: ReadOut, checks: list[Reason]) -> Verdict:
-    """Let the worst check decide."""
-    grades: dict[tuple[bool, Tone], tuple[Tone, str, str]] = {
-        (True, "fail"): ("fail", "fragile", "Do not rely on this result alone."),
-        (True, "caution"): ("caution", "holds with reservations", "Doubts remain."),
-        (True, "pass"): ("pass", "holds", "Unless something else changed as the units started."),
-        (False, "fail"): ("fail", "inconclusive", "A check fails, so this settles nothing."),
-        (False, "caution"): ("caution", "no clear effect", "That is no proof of none."),
-        (False, "pass"): ("info", "no clear effect", "That is no proof that there was none."),
-    }
-    return Verdict(
-        *grades[bool(readout.effect.sign), checks[0].tone], tuple(checks[:_MOST_REASONS])
-    )
-
-
-def _before_the_start(readout: ReadOut) -> Reason:
-    held = readout.study[readout.study.index < 0]
-    if held.empty:
-        return Reason("caution", "The comparison was not tested on periods before the start.")
-    span = f"the {counted(len(held), period_name(readout.panel.time))} before the start"
-    if ((held["simultaneous_lower"] > 0) | (held["simultaneous_upper"] < 0)).any():
-        return Reason("fail", f"In {span}, the units already departed from their comparisons.")
-    return Reason("pass", f"A trial run on {span} finds no clear effect, as it should.")
+    """Let the worst check decide. What a prior does is always among the reasons."""
+    always = [prior_reason(readout.prior)] if readout.prior else []
+    return graded(bool(readout.effect.sign), "effect", checks, always)
 
 
 def _without_the_largest(readout: ReadOut) -> Iterator[Reason]:
@@ -161,13 +160,13 @@ def _without_the_largest(readout: ReadOut) -> Iterator[Reason]:
     shares, sign = readout.shares, readout.effect.sign
     if not sign or len(shares) < 2:
         return
-    effects = readout.many.table.loc[shares.index, "att"]
-    unit = (sign * (effects - readout.average.att) * shares / (1 - shares)).idxmax()
+    effects = readout.many.unit_effects()[shares.index]
+    unit = (sign * (effects - effects @ shares) * shares / (1 - shares)).idxmax()
     rest = readout.many.average(
         readout.average.weights.where(readout.average.weights.index != unit, 0)
     )
     effect = Rounded(rest.att, *rest.interval(readout.level))
-    opening = f"Without {unit}, which raises its size most, the mean effect is {effect.estimate}"
+    opening = f"Without {unit}, which supports it most, the mean effect is {effect.estimate}"
     if effect.sign == sign:
         yield Reason("pass", f"{opening}, and still clear.")
     else:
@@ -183,7 +182,7 @@ def _units(readout: ReadOut) -> Iterator[Reason]:
     if warned.empty:
         yield Reason("pass", "The routine checks of each unit's fit raised no warning.")
     else:
-        tone: Tone = "caution" if warned.sum() > _MOST_WARNED else "info"
+        tone: Tone = "caution" if warned.sum() > MOST_WARNED else "info"
         some = f"{len(warned):,} of {counted(len(shares), 'unit')}"
         yield Reason(tone, f"The routine checks of the fit raised a warning for {some}.")
 
@@ -203,7 +202,7 @@ def _key_numbers(readout: ReadOut) -> tuple[KeyNumber, ...]:
     if not math.isnan(relative):
         share = percent(relative, signed=True)
         numbers.append(KeyNumber("Against the expected level", share, "without the intervention"))
-    effects = readout.many.table.loc[readout.shares.index, "att"]
+    effects = pd.Series([readout.many._evidence[unit].att for unit in readout.shares.index])
     agreeing = f"{(effects * effect.mean > 0).sum():,} of {len(effects):,}"
     direction = "an increase" if effect.mean > 0 else "a decrease"
     return (*numbers, KeyNumber(f"Units with {direction}", agreeing, "by their own estimates"))

@@ -9,9 +9,9 @@ import xarray as xr
 
 from bayes_psc._results.record import Record
 from bayes_psc._storage import netcdf
-from bayes_psc._storage.atomic import check_destination
 from bayes_psc._storage.codec import decode, encode
 from freq_psc import PanelError
+from freq_psc._common.writing import check_destination
 
 _KIND = {"bayes_psc_kind": "many"}
 

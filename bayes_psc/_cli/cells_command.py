@@ -1,0 +1,133 @@
+"""`psc cells`: several treated groups against shared controls, and their contrasts."""
+
+import re
+from pathlib import Path
+
+from bayes_psc._cli import data, fit_flags, values
+from bayes_psc._cli.command import Command, Output
+from bayes_psc._cli.flag_names import Arguments, Flags, flag, pick
+from bayes_psc._cli.many_command import CORES, FASTEST_SAMPLING, PAGE, by_unit
+from bayes_psc._cli.output import save_figure
+from bayes_psc._cli.returns_command import RETURNS_FLAGS, describe_returns
+from bayes_psc._many.cells_posterior import MEASURES, CellsPosterior
+from bayes_psc._many.fit_cells import fit_cells
+from bayes_psc._many.many_posterior import load
+from bayes_psc._report.cells_page import CellsReadOut, report_cells
+from freq_psc import PanelError
+from freq_psc._common.errors import check_count, listing
+from freq_psc._display.rounding import level_text
+from freq_psc._display.summary import Summary
+
+_CELLS: Flags = {
+    "cells": flag(
+        "each cell's markets, as A=Leeds,York B=Bath,Hull, or a column of cell names",
+        metavar="CELL",
+        action="extend",
+        nargs="+",
+    )
+}
+_SPEND = flag("the column of spend, or each cell's total, as A=900,B=400", metavar="SPEND")
+_FITTING: dict[str, Flags] = {
+    "layout": data.LAYOUT,
+    "cells": _CELLS,
+    "panel": {name: one for name, one in data.PANEL.items() if name not in ("treated", "treatment")}
+    | {"spend": _SPEND},
+    "file": data.FILE,
+    "model": fit_flags.MODEL,
+    "noise and priors": fit_flags.PRIORS,
+    "sampling": FASTEST_SAMPLING,
+}
+_READING: Flags = {"before": flag("periods to hold out in the trial run", int, "N")} | RETURNS_FLAGS
+
+
+def _read_cells(texts: list[str]) -> dict[str, list[str]] | str:
+    """Read NAME=MARKET,MARKET for each cell, with spaces, commas or semicolons between cells."""
+    if len(texts) == 1 and "=" not in texts[0]:
+        return texts[0]
+    cells: dict[str, list[str]] = {}
+    for text in (part for whole in texts for part in re.split(r";(?=[^=;]+=)", whole)):
+        if "=" not in text:
+            raise PanelError(
+                f"--cells takes NAME=MARKET,MARKET for each cell, not {text!r}. Put a cell whose "
+                "names have spaces in quotes."
+            )
+        for part in values.names(re.sub(r"(^|,)([^,=\"]*)=", r"\1\2=,", text)):
+            if not part.endswith("="):
+                next(reversed(cells.values()), []).append(part)
+            elif (name := part[:-1].strip()) in cells or not name:
+                raise PanelError(f"--cells needs a new name for each cell, not {listing([name])}.")
+            else:
+                cells[name] = []
+    return cells
+
+
+def _run(given: Arguments) -> Output:
+    check_count("before", given.get("before", 0), 0)
+    if Path(given["file"]).suffix.lower() != ".nc":
+        return describe_cells(_fitted(given), given)
+    if extra := [name for flags in _FITTING.values() for name in pick(given, flags)]:
+        raise PanelError(f"A saved result is read as it is, so {extra[0]}= does not apply.")
+    if not isinstance(test := load(given["file"]), CellsPosterior):
+        raise PanelError(f"{given['file']} holds no result of psc cells. Open it with psc report.")
+    return describe_cells(test, given)
+
+
+def _fitted(given: Arguments) -> CellsPosterior:
+    if absent := [f"--{name}" for name in ("cells", "start") if name not in given]:
+        raise PanelError(f"Give {' and '.join(absent)}.")
+    cells = _read_cells(given["cells"])
+    table, layout, roles = data.read_long_table(given)
+    if isinstance(spend := roles.get("spend"), str) and spend not in table:
+        roles["spend"] = by_unit(spend)
+    options = layout | roles | pick(given, CORES) | fit_flags.fit_options(given)
+    return fit_cells(table, cells=cells, **options)
+
+
+def describe_cells(test: CellsPosterior, given: Arguments) -> Output:
+    """Write the files that were asked for, the fits first, and return what is to be printed."""
+    if "save" in given:
+        test.save(given["save"])
+    level = given["level"]
+    readout = CellsReadOut(test, level, **pick(given, _READING))
+    money = {name: describe_returns(one.returns).fields for name, one in readout.returns.items()}
+    if "plot" in given:
+        save_figure(test.plot(level=level), given["plot"])
+    if "output" in given:
+        report_cells(readout, given["output"], given.get("title"))
+    grade, summary = readout.first_screen().verdict, test.summary(level)
+    fields = {
+        "finding": readout.finding,
+        "verdict": grade.label,
+        "checks": [vars(check) for check in readout.checks],
+        "level": level,
+        "cells": test.cells,
+        "table": summary.to_frame(),
+        "prob_best": test.prob_best(),
+        "contrasts": {
+            f"{a} - {b}": test.contrast(a, b, level) for a, b in test._pairs(test.measure)
+        },
+        "returns": money,
+        "notes": summary.notes,
+        "seed": test.seed,
+    }
+    facts = {"Intervals": f"{level_text(level)}, in brackets"}
+    parts: list[str | Summary] = [readout.finding, f"Verdict: {grade.label}. {grade.meaning}"]
+    parts += [f"- {check.text}" for check in readout.checks]
+    parts += [Summary(summary.title, facts, readout.cells, summary.notes)]
+    for by, table in readout.contrasts.items():
+        unit = ", in percentage points" * (by == "relative")
+        parts += [Summary(f"Differences in {MEASURES[by]}{unit}", {}, table)]
+    parts += [f"Cell {name}: {one['finding']}" for name, one in money.items()]
+    return Output(parts, fields)
+
+
+CELLS = Command(
+    "cells",
+    "compare several treated groups of markets against shared controls",
+    _run,
+    _FITTING
+    | {"summaries": _READING, "output": fit_flags.OUTPUT | fit_flags.SAVE | PAGE, "cores": CORES},
+    "psc cells sales.csv --unit market --time day --outcome sales --start 2024-03-04 \\\n"
+    "    --cells TV=Leeds,York Radio=Bath,Hull --spend cost --donors all -o cells.html",
+    file="the data, as for psc fit, or a result that --save wrote",
+)

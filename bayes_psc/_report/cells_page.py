@@ -1,0 +1,172 @@
+"""The report of a test with several cells: which leads, by how much, and each cell's own fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from bayes_psc._many.cells_posterior import MEASURES, CellsPosterior, Measure
+from bayes_psc._report.document import TONES, FirstScreen, KeyNumber, Reason, write_page
+from bayes_psc._report.many_checks import CHECK_LEVEL, TrialRuns, graded, prior_reason
+from bayes_psc._report.returns_section import ReturnsSection
+from bayes_psc._report.wording import outcome_name, subtitle
+from bayes_psc._results.prior_check import PriorCheck
+from freq_psc._common.types import Label
+from freq_psc._display.rounding import Rounded, chance, counted, level_text
+
+
+@dataclass(frozen=True, eq=False)
+class CellsReadOut:
+    """What the page and the command say of a test's cells, worked out once."""
+
+    test: CellsPosterior
+    level: float
+    before: int | None = None
+    break_even: float | None = None
+    cooldown: int | None = None
+
+    @cached_property
+    def returns(self) -> dict[Label, ReturnsSection]:
+        sections = {
+            name: ReturnsSection.of(post, self.level, self.break_even, self.cooldown)
+            for name, post in self.test.fits.items()
+        }
+        return {name: section for name, section in sections.items() if section is not None}
+
+    @cached_property
+    def priors(self) -> dict[Label, PriorCheck]:
+        fits = self.test.fits.items()
+        return {name: post.prior_check(self.level) for name, post in fits if post._checks_priors}
+
+    @property
+    def finding(self) -> str:
+        """Say which cell leads, and also in the return on spend where there is one."""
+        texts = [self.test.describe(self.level, by) for by in self._measures]
+        return " ".join(
+            [*texts, *["This includes a prior that the analyst gave."] * bool(self.priors)]
+        )
+
+    @cached_property
+    def checks(self) -> list[Reason]:
+        checks = [*self._trial_runs(), *self._warnings(), *self._prior_reasons]
+        return sorted(checks, key=lambda reason: TONES.index(reason.tone))
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """Each cell's row, as text."""
+        test, table = self.test, pd.DataFrame(index=self.test._index)
+        table["markets"] = [len(markets) for markets in test.cells.values()]
+        for by in dict.fromkeys(["average", *self._measures]):
+            table[by] = [str(self._rounded(row, by)) for _, row in self._effects(by).iterrows()]
+        table["prob_best"] = test.prob_best().map(chance)
+        return table
+
+    @property
+    def contrasts(self) -> dict[str, pd.DataFrame]:
+        """Each pair's row, as text, by measure. A lift's difference is in percentage points."""
+        tables = {}
+        for by in self._measures:
+            pairs = self.test.contrasts(by, self.level)
+            texts = [str(self._rounded(row, by)).replace("%", "") for _, row in pairs.iterrows()]
+            tables[by] = pd.DataFrame(
+                {by: texts, "prob_higher": pairs["prob_higher"].map(chance)}, pairs.index
+            )
+        return tables
+
+    def first_screen(self, title: str | None = None) -> FirstScreen:
+        test, by = self.test, self.test.measure
+        panel, name = next(iter(test.fits.values())).panel, MEASURES[by]
+        effects = self._effects(by).sort_values("mean", ascending=False, kind="stable")
+        first, second = effects.index[:2]
+        lead = self._rounded(effects.iloc[0], by)
+        gap = self._rounded(test.contrast(first, second, self.level).loc[by], by)
+        size, ends = (text.replace("%", "") for text in (gap.size, gap.interval))
+        interval = f"{level_text(self.level)} interval"
+        numbers = (
+            KeyNumber(f"Cell {first}: {name}", lead.estimate, f"{interval}: {lead.interval}"),
+            KeyNumber(
+                f"Lead over cell {second}",
+                size + " points" * (by == "relative"),
+                f"{interval}: {ends}",
+            ),
+            KeyNumber(
+                "Chance that it is the highest",
+                chance(test.prob_best()[first]),
+                f"of {len(effects)} cells",
+            ),
+        )
+        return FirstScreen(
+            title or f"The effect on {outcome_name(panel)} in {counted(len(effects), 'cell')}",
+            subtitle(panel),
+            self.finding,
+            graded(bool(gap.sign), "difference", self.checks, self._prior_reasons),
+            numbers,
+        )
+
+    @property
+    def _measures(self) -> list[Measure]:
+        return [self.test.measure, "iroas"] if self.test._defined("iroas") else [self.test.measure]
+
+    def _effects(self, by: str) -> pd.DataFrame:
+        return self.test.effects(by, self.level)  # type: ignore[arg-type]
+
+    @staticmethod
+    def _rounded(row: pd.Series, by: str) -> Rounded:
+        return Rounded(*row[["mean", "lower", "upper"]], share=by == "relative", signed=True)
+
+    @property
+    def _prior_reasons(self) -> list[Reason]:
+        return [prior_reason(check, f"Cell {name}: ") for name, check in self.priors.items()]
+
+    def _trial_runs(self) -> Iterator[Reason]:
+        """Test each cell before the start, with Bonferroni's correction."""
+        names = list(self.test.fits)
+        level = 1 - (1 - CHECK_LEVEL) / len(names)
+        runs = {
+            name: TrialRuns.of(
+                self.test.many, [float(n == name) for n in names], self.before, level
+            )
+            for name in names
+        }
+        reasons = [run.reason(f"cell {name}", "its comparison") for name, run in runs.items()]
+        adverse = [reason for reason in reasons if reason.tone != "pass"]
+        yield from adverse or [runs[names[0]].reason("any cell", "")]
+
+    def _warnings(self) -> Iterator[Reason]:
+        notes = self.test.many.table["note"]
+        if not any(notes):
+            yield Reason("pass", "The routine checks of each cell's fit raised no warning.")
+        for name in notes.index[notes != ""]:
+            yield Reason("caution", f"The routine checks raised a warning for cell {name}.")
+
+
+def report_cells(
+    readout: CellsReadOut, path: str | PathLike[str], title: str | None = None
+) -> Path:
+    """Write the page, and return its path."""
+    test, level = readout.test, readout.level
+    record = next(iter(test.fits.values()))._record
+    headings = MEASURES | {"prob_best": "chance to be highest", "prob_higher": "chance above zero"}
+    return write_page(
+        "cells.html",
+        path,
+        readout.first_screen(title),
+        level,
+        readout=readout,
+        cells=readout.cells.rename(columns=headings),
+        contrasts=[table.rename(columns=headings) for table in readout.contrasts.values()],
+        draw={
+            kind: partial(test.plot, kind, level=level) for kind in ("cells", "contrasts", "paths")
+        },
+        draw_fit={
+            name: partial(post.plot, "counterfactual", level=level)
+            for name, post in test.fits.items()
+        },
+        notes=[*test.many.notes, *test._period_notes],
+        advice=dict.fromkeys(text for post in test.fits.values() for text in post._advice),
+        facts={"Model": record.facts["Model"], "Seed": str(test.seed)},
+        versions=record.versions,
+    )

@@ -1,0 +1,86 @@
+"""The checks that the reports of several units and of several cells share, and their verdict."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from bayes_psc._report.document import TONES, Reason, Tone, Verdict
+from bayes_psc._results.prior_check import PriorCheck
+from freq_psc._display.rounding import Rounded, counted
+from freq_psc._display.view import period_name
+from freq_psc.seam import ManyResult, Weights
+
+CHECK_LEVEL = 0.95  # whatever the level of the intervals that are shown
+_MOST_REASONS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class TrialRuns:
+    """What fits with an earlier start find: in each period, and on average."""
+
+    periods: pd.DataFrame
+    means: pd.DataFrame
+    period: str
+
+    @staticmethod
+    def of(
+        many: ManyResult, weights: Weights, before: int | None, level: float = CHECK_LEVEL
+    ) -> "TrialRuns":
+        study = many.event_study(level, weights=weights, before=before)
+        means = many.trial_runs(level, weights=weights, before=before)
+        period = period_name(next(iter(many.fits.values())).panel.time)
+        return TrialRuns(study[study.index < 0], means, period)
+
+    @property
+    def shown(self) -> pd.DataFrame:
+        """The means and the intervals that decide, for a page."""
+        table = self.means[["mean", "simultaneous_lower", "simultaneous_upper"]]
+        return table.rename(lambda held: f"Up to {counted(held, self.period)} earlier")
+
+    def reason(self, who: str, comparison: str) -> Reason:
+        if self.periods.empty:
+            return Reason("caution", f"No trial run before the start was made for {who}.")
+        means, periods = (
+            table.index[(table["simultaneous_lower"] > 0) | (table["simultaneous_upper"] < 0)]
+            for table in (self.means, self.periods)
+        )
+        if means.empty and periods.empty:
+            span = counted(-self.periods.index[0], self.period)
+            return Reason(
+                "pass",
+                f"A trial run on the {span} before the start finds no clear effect for {who}, as "
+                "it should.",
+            )
+        span = counted(max([*-periods[:1], *means[:1]]), self.period)
+        return Reason(
+            "fail",
+            f"In the {span} before the start, {who} already departed from {comparison}. If the "
+            "effect began early, move the start or leave those periods out.",
+        )
+
+
+def prior_reason(check: PriorCheck, opening: str = "") -> Reason:
+    """Grade a prior by whether it conflicts with the data, and changes the conclusion."""
+    data, posterior = (
+        Rounded(*check.table.loc[row, ["mean", "lower", "upper"]]) for row in ("data", "posterior")
+    )
+    text = opening + check.finding
+    if data.sign == posterior.sign:
+        return Reason("caution" if check.conflict else "pass", text)
+    return Reason("fail" if check.conflict else "caution", f"{text} The conclusion depends on it.")
+
+
+def graded(clear: bool, what: str, checks: Sequence[Reason], always: Sequence[Reason]) -> Verdict:
+    """Let the worst of the sorted `checks` decide. `what` is "effect" or "difference"."""
+    grades: dict[tuple[bool, Tone], tuple[Tone, str, str]] = {
+        (True, "fail"): ("fail", "fragile", "Do not rely on this result alone."),
+        (True, "caution"): ("caution", "holds with reservations", "Doubts remain."),
+        (True, "pass"): ("pass", "holds", "Unless something else changed at the start."),
+        (False, "fail"): ("fail", "inconclusive", "A check fails, so this settles nothing."),
+        (False, "caution"): ("caution", f"no clear {what}", "That is no proof of none."),
+        (False, "pass"): ("info", f"no clear {what}", "That is no proof that there was none."),
+    }
+    shown = [*dict.fromkeys([checks[0], *always, *checks])][:_MOST_REASONS]
+    shown.sort(key=lambda reason: TONES.index(reason.tone))
+    return Verdict(*grades[clear, checks[0].tone], tuple(shown))
