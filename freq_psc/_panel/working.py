@@ -8,6 +8,7 @@ import numpy as np
 from freq_psc._common.types import Array, Label
 from freq_psc._panel.holes import with_expectations
 from freq_psc._panel.panel import Panel, check_panel
+from freq_psc._panel.window import gather
 
 
 def without_holes(panel: Panel) -> Panel:
@@ -34,6 +35,15 @@ def without_holes(panel: Panel) -> Panel:
         for given, expected in ((panel.W, values[:, :count]), (panel.Z, proxies))
     )
     return _standing_for(panel, replace(panel, W=W, Z=Z))
+
+
+def empty_shares(panel: Panel, units: Sequence[Label]) -> Array:
+    """Return each unit's share of empty outcomes before the start."""
+    if panel._roles.missing != "keep":
+        return np.zeros(len(units))
+    cells = [(unit, panel.outcome) for unit in units]
+    empty = np.isnan(gather(panel._source, panel._window, cells, None))
+    return empty[: panel.n_pre].mean(axis=0)
 
 
 def with_donors(panel: Panel, donors: Sequence[Label]) -> Panel:

@@ -10,8 +10,9 @@ import numpy as np
 from freq_psc._common.types import Array, BoolArray, IntArray, Label
 from freq_psc._panel.donor_choice import choose_donors
 from freq_psc._panel.panel import Panel
+from freq_psc._panel.working import empty_shares
 from freq_psc._placebo.law import typical_change
-from freq_psc._placebo.limits import FEWEST_CONTROLS, MOST_PLACEBOS
+from freq_psc._placebo.limits import FEWEST_CONTROLS, MOST_EMPTY_SHARE, MOST_PLACEBOS
 from freq_psc._placebo.near_copies import near_copies
 from freq_psc._tables.screening import NEARLY_CONSTANT, copies
 
@@ -64,20 +65,32 @@ class DonorPool:
         """Each member's weight in a placebo group, as in the real one."""
         return np.array(list(self.panel.group.values()))
 
+    @cached_property
+    def observed(self) -> BoolArray:
+        """Tell which controls have enough cells of their own to take part in the placebos' fits.
+
+        An empty cell's expectation is a sum of the other controls, and so holds a placebo's own
+        noise, as it never holds the treated unit's. If too few controls qualify, all do.
+        """
+        enough = empty_shares(self.panel, self.units) <= MOST_EMPTY_SHARE
+        fewest = max(2 * FEWEST_CONTROLS, 2 * len(self.weights))
+        return enough if enough.sum() >= fewest else np.ones_like(enough)
+
     def groups(self, most: int = MOST_PLACEBOS) -> IntArray:
         """Choose up to `most` groups of the treated group's size, shape (groups, members).
 
         Single units are spread evenly over the range of sizes. Larger groups cut fixed shuffles
         of the pool into loadings, so that every control serves about equally often.
         """
-        count, size = len(self.units), len(self.weights)
+        eligible = np.flatnonzero(self.observed)
+        count, size = len(eligible), len(self.weights)
         if size == 1:
-            return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)[:, None]
+            return eligible[np.linspace(0, count - 1, min(count, most)).round().astype(int), None]
         if count < 2 * size:
             return np.zeros((0, size), dtype=np.int64)
         rng, each = np.random.default_rng(0), count // size
         wanted = min(count, most)
-        shuffles = [rng.permutation(count)[: each * size] for _ in range(-(-wanted // each))]
+        shuffles = [rng.permutation(eligible)[: each * size] for _ in range(-(-wanted // each))]
         return np.reshape(shuffles, (-1, size))[:wanted]
 
     def series(self, groups: IntArray) -> Array:
@@ -100,11 +113,12 @@ class DonorPool:
     def barred(self, groups: IntArray) -> BoolArray:
         """Tell which controls may not serve in each group's fit, shape (groups, units).
 
-        Those are its members and, if that leaves two controls, their `near_copies`.
+        Those are its members and, if that leaves two controls, their `near_copies` and any that
+        are not `observed`.
         """
         members = np.zeros((len(groups), len(self.units)), dtype=bool)
         np.put_along_axis(members, groups, True, axis=1)
-        barred = members | self._near_copies(groups).any(axis=1)
+        barred = members | self._near_copies(groups).any(axis=1) | ~self.observed
         return np.where(np.sum(~barred, axis=1, keepdims=True) >= 2, barred, members)
 
     def _near_copies(self, groups: IntArray) -> BoolArray:

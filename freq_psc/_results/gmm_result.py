@@ -259,7 +259,7 @@ class GMMResult(Tabular):
         short = short_post_note(self._estimate)
         title = f"Proximal GMM: {self.panel.outcome} of {self.panel.treated}"
         notes = (*self.notes, *([short] if short else []), *self.diagnostics().warnings)
-        return Summary(title, facts, table, notes)
+        return Summary(title, facts, table, (*notes, *self._estimate.advice))
 
     def diagnostics(self) -> Diagnostics:
         """Check proxy strength, overidentification, the residuals, the trend and the fit.

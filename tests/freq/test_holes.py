@@ -11,6 +11,7 @@ import bayes_psc
 import freq_psc
 from freq_psc import DataWarning, PanelError
 from freq_psc._panel.holes import with_expectations
+from freq_psc._results.gmm_result import estimate_of
 
 
 def holed(frame, seed=0, share=0.08):
@@ -136,3 +137,10 @@ def test_a_saved_fit_keeps_its_holes(tmp_path):
     np.testing.assert_array_equal(again.panel.W, post.panel.W)
     assert np.isnan(again.panel.W).any()
     pd.testing.assert_frame_equal(again.effects(), post.effects())
+
+
+def test_a_control_that_begins_late_serves_the_treated_unit_but_no_placebo():
+    fit = freq_psc.fit(market_panel(holed(market_frame(), share=0), missing="keep"))
+    late = {"m13", "m14", "m15"}
+    assert (fit.weights[list(late)] != 0).all()
+    assert set(estimate_of(fit).placebos.units) == set(fit.panel.donors) - late
