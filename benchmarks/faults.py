@@ -22,12 +22,10 @@ import freq_psc
 
 
 def run(table: pd.DataFrame, facts: dict[str, Any]) -> tuple[dict[str, Any], freq_psc.GMMResult]:
-    """Fit a table, and collect the warnings of the panel, the fit and its diagnostics."""
+    """Fit a table, and collect the warnings of the fit and its diagnostics."""
+    panel = cases.Case(table, facts).panel()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        panel = freq_psc.Panel.from_wide(
-            table, treated=facts["treated"], start=facts["n_pre"], donors="all"
-        )
         fit = freq_psc.fit(panel)
     # The posterior follows the gap whatever its shape, so it does not warn of the trend.
     flags = fit.diagnostics().without("trend_misfit")
@@ -57,15 +55,16 @@ def score(rows: pd.DataFrame, clean: pd.DataFrame, of_control: bool) -> dict[str
 
 def time_share(chosen: list[cases.Case]) -> float:
     """Return the CPU time of finding faults, over that of the rest of a fit."""
-    from freq_psc._inference.faults.search import find_faults
+    from freq_psc._methods.cross_fitted.screening import screen
 
     spent = np.zeros(2)
     for case in chosen:
-        panel = case.panel()
-        for k, task in enumerate((freq_psc.fit, find_faults)):
-            begun = time.process_time()
-            task(panel)
-            spent[k] += time.process_time() - begun
+        panel, begun = case.panel(), time.process_time()
+        fit = freq_psc.fit(panel)
+        fit.interval()
+        estimate, between = fit._estimate, time.process_time()
+        screen(estimate.panel).review(estimate, estimate.placebo_fits.gaps)
+        spent += between - begun, time.process_time() - between
     return float(spent[1] / (spent[0] - spent[1]))
 
 

@@ -13,6 +13,7 @@ from freq_psc._display.rounding import significant
 from freq_psc._gmm.covariance import lag_one_correlation
 from freq_psc._gmm.overidentification import JTest
 from freq_psc._inference import residual_tests
+from freq_psc._inference.faults.checks import unrepaired_checks
 from freq_psc._inference.flags import Check, Diagnostics, Flag
 from freq_psc._inference.plausibility import plausibility_checks
 from freq_psc._model.moments import Arrays, Form
@@ -41,8 +42,13 @@ class Diagnosable(Protocol):
     def counterfactual(self) -> Array: ...
 
 
-def diagnose(fit: Diagnosable, specific: Sequence[Check] = ()) -> Diagnostics:
-    """Run the checks that suit any method, after those `specific` to this one."""
+def diagnose(
+    fit: Diagnosable, specific: Sequence[Check] = (), faults: Sequence[Check] | None = None
+) -> Diagnostics:
+    """Run the checks that suit any method, after those `specific` to this one.
+
+    A method that repairs `faults` in the data gives its own account of them.
+    """
     panel, form = fit.panel, fit.form
     before, steps = fit.residuals[: panel.n_pre], panel.steps[: panel.n_pre]
     checks = (
@@ -51,6 +57,7 @@ def diagnose(fit: Diagnosable, specific: Sequence[Check] = ()) -> Diagnostics:
         _trend_misfit(panel, form, fit.data, fit.residuals),
         _pre_period_fit(panel, form, before),
         *plausibility_checks(panel, form, fit.counterfactual),
+        *(unrepaired_checks(panel) if faults is None else faults),
     )
     donors = pd.Index(panel.donors, name="donor")
     return Diagnostics((*specific, *checks), pd.Series(np.nan, donors, name="conditional F"))

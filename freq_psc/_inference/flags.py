@@ -1,12 +1,14 @@
 """What a diagnostic found, in a form that both people and programs can read."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import pandas as pd
 
+from freq_psc._common.types import Label
 from freq_psc._display.rounding import significant
 from freq_psc._display.summary import Summary, Tabular
 
@@ -35,19 +37,37 @@ class Flag:
     finding: str
     evidence: str = ""
     remedy: str = ""
-    options: Mapping[str, str | bool] = field(default_factory=dict)
+    options: Mapping[str, object] = field(default_factory=dict)
     severity: Literal["warning", "note"] = "warning"
 
     @property
     def message(self) -> str:
         """All of it, with the options as Python's keywords."""
-        keywords = ", ".join(f"{k}={v!r}".replace("'", '"') for k, v in self.options.items())
+        keywords = ", ".join(f"{k}={_as_code(v)}" for k, v in self.options.items())
         parts = (_with_aside(self.finding, self.evidence), _with_aside(self.remedy, keywords))
         return " ".join(parts).strip()
 
 
+def _as_code(value: object) -> str:
+    if isinstance(value, list | tuple):
+        items = ", ".join(map(_as_code, value))
+        return f"[{items}]" if isinstance(value, list) else f"({items})"
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
+
+
 def _with_aside(sentence: str, aside: str) -> str:
     return f"{sentence.removesuffix('.')} ({aside})." if aside else sentence
+
+
+class FaultRow(NamedTuple):
+    """One row of `Diagnostics.faults`."""
+
+    unit: Label
+    kind: str
+    begin: object
+    end: object
+    size: str
+    action: str
 
 
 @dataclass(frozen=True)
@@ -59,6 +79,7 @@ class Check:
     pvalue: float
     flagged: bool
     flag: Flag
+    faults: tuple[FaultRow, ...] = ()
 
     @staticmethod
     def idle(name: str) -> "Check":
@@ -74,11 +95,15 @@ class Diagnostics(Tabular):
     ----------
     conditional_f : Series
         By donor: how well the proxies predict it, given the other donors.
+    carried_gap : float
+        The part of `att` that comes from carrying the last pre periods' gap forward, in the
+        outcome's units. Only ``donors="all"`` carries any.
     """
 
     _checks: tuple[Check, ...]
     conditional_f: pd.Series
     _allowed: tuple[str, ...] = ()
+    carried_gap: float = 0.0
 
     @property
     def table(self) -> pd.DataFrame:
@@ -86,6 +111,15 @@ class Diagnostics(Tabular):
         rows = [(check.statistic, check.pvalue, bool(check.flagged)) for check in self._checks]
         index = pd.Index([check.name for check in self._checks], name="check")
         return pd.DataFrame(rows, index, ["statistic", "p_value", "flagged"])
+
+    @property
+    def faults(self) -> pd.DataFrame:
+        """The faults found in the data: `unit`, `kind`, `begin`, `end`, `size` and `action`.
+
+        Both periods are included. The action is "repaired", "left out" or "none".
+        """
+        rows = [row for check in self._checks for row in check.faults]
+        return pd.DataFrame(rows, columns=list(FaultRow._fields))
 
     @property
     def flags(self) -> tuple[Flag, ...]:

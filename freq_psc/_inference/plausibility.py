@@ -49,7 +49,7 @@ def _extrapolation(panel: Panel, counterfactual: Array) -> Check:
         f"between {significant(changes.min())} and {significant(changes.max())} times theirs",
         "Add controls that are more like the treated unit."
         if panel.cross_fitted
-        else "Use every control with the linear bridge, or fewer donors and an intercept.",
+        else "Use every control in a linear model, or fewer donors and an intercept.",
         {} if panel.cross_fitted else {"donors": "all", "bridge": "linear"},
     )
     return Check("extrapolation", beyond, math.nan, beyond > ABSURD_ABOVE, flag)
@@ -61,7 +61,7 @@ def _negative_counts(panel: Panel, counterfactual: Array) -> Check:
         "negative_counts",
         "The outcome is a count, but its synthetic control is negative in some periods.",
         f"{np.count_nonzero(counterfactual < 0)} of them, down to {significant(lowest)}",
-        "Use the bridge for counts, which stays positive.",
+        "Use the model for counts, which stays positive.",
         {"bridge": "exp"} | ({"donors": "auto"} if panel.cross_fitted else {}),
     )
     return Check("negative counts", lowest, math.nan, lowest < -1e-9 * float(panel.y.max()), flag)

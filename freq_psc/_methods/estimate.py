@@ -158,6 +158,18 @@ class Estimate:
         return self.averaging @ mc.effect_gradient(self.form, self.data, self.theta)
 
     @property
+    def carried_path(self) -> Array | None:
+        """The part of the counterfactual after the start that carries on the last gap, if any."""
+        return None
+
+    @property
+    def carried_gap(self) -> float:
+        """What `carried_path` adds to `att`."""
+        if (path := self.carried_path) is None:
+            return 0.0
+        return -float(self.influence[self.panel.n_pre :] @ self.att_gradient @ path)
+
+    @property
     def reported_factor(self) -> Array:
         """The root of the covariance that `freq_psc` reports.
 

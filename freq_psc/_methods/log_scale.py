@@ -171,7 +171,12 @@ class LogScale(Estimate):
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
-        return self.of_logs.diagnostics
+        return replace(self.of_logs.diagnostics, carried_gap=self.carried_gap)
+
+    @property
+    def carried_path(self) -> Array | None:
+        logs = self.of_logs.carried_path
+        return None if logs is None else -np.expm1(-logs) * self.counterfactual[self.panel.n_pre :]
 
     @property
     def cautions(self) -> Sequence[PSCWarning]:

@@ -14,7 +14,7 @@ from freq_psc._panel.working import empty_shares
 from freq_psc._placebo.law import typical_change
 from freq_psc._placebo.limits import FEWEST_CONTROLS, MOST_EMPTY_SHARE, MOST_PLACEBOS
 from freq_psc._placebo.near_copies import near_copies
-from freq_psc._tables.screening import NEARLY_CONSTANT, copies
+from freq_psc._tables.degenerate import NEARLY_CONSTANT, copies
 
 _ROUNDING = 1e-13  # of a series' size: a few hundred times the precision of a double
 

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from freq_psc._common.errors import check_count, check_level
 from freq_psc._common.types import Array
-from freq_psc._display.rounding import level_text
+from freq_psc._display.rounding import level_text, significant
 from freq_psc._display.summary import Summary, Tabular, number
 from freq_psc._display.view import choose_view
 from freq_psc._gmm.overidentification import JTest
@@ -106,6 +106,15 @@ class GMMResult(Tabular):
     def att(self) -> float:
         """The mean effect over the post periods, in the outcome's units."""
         return self._estimate.att
+
+    @property
+    def carried_gap(self) -> float:
+        """The part of `att` that comes from carrying the last pre periods' gap forward.
+
+        Without it, the counterfactual would return at once to the pre periods' mean gap. It is
+        zero but for ``donors="all"``.
+        """
+        return self._estimate.carried_gap
 
     @cached_property
     def att_se(self) -> float:
@@ -398,6 +407,8 @@ def describe_estimate(estimate: Estimate) -> dict[str, str]:
         for name, value in estimate.details(estimate.theta).items()
         if isinstance(value, float)  # the others are parameters, which have rows in the table
     }
+    if estimate.carried_path is not None:
+        details["Gap carried forward"] = f"adds {significant(estimate.carried_gap)} to att"
     return estimate.given_panel._facts() | estimate.model_facts | details
 
 

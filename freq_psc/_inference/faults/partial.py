@@ -1,0 +1,94 @@
+"""Faults that no fit can repair: a period that is incomplete, and a treated feed that stops."""
+
+import math
+
+import numpy as np
+
+from freq_psc._inference.faults import thresholds as th
+from freq_psc._inference.faults import wording
+from freq_psc._inference.faults.fault import Fault, Grade, Kind
+from freq_psc._inference.faults.jumps import size_text
+from freq_psc._inference.faults.residuals import quantile, robust_sd
+from freq_psc._inference.faults.runs import stuck_cells
+from freq_psc._inference.faults.search import Findings
+from freq_psc._inference.flags import Check, FaultRow, Flag
+from freq_psc._panel.panel import Panel
+
+_DROP = math.log(1 - th.PARTIAL_DROP)
+
+
+def partial_period_checks(panel: Panel, findings: Findings) -> list[Check]:
+    """Look for a last period, or a last pre period, in which the median control falls sharply."""
+    jumps, n_pre, last = findings.jumps, panel.n_pre, len(panel.time) - 1
+    if jumps is None or not jumps.relative:
+        return []
+    common = np.nan_to_num(quantile(np.diff(jumps.residuals.levels[:, 1:], axis=0).T, 0.5))
+    common -= np.median(common)
+    rest = np.delete(common, [n_pre - 2, n_pre - 1, last - 1])
+    noise = float(robust_sd(rest[:, None])[0])
+    bound = min(_DROP, th.PARTIAL_OVER_REST * rest.min(), -th.PARTIAL_Z * noise)
+    drops = {n_pre - 1: max(common[n_pre - 2], -common[n_pre - 1]), last: common[-1]}
+
+    checks = []
+    for row, drop in drops.items():
+        if drop < bound:
+            size, label = size_text(drop, relative=True), panel.time[row]
+            ending = {"end": wording.period(panel, last - 1)} if panel.n_post > 1 else {}
+            flag = Flag(
+                "partial_period",
+                f"Most units are about {size} {wording.span(panel, row, row)}, as if that period "
+                "were incomplete.",
+                remedy="If it is, leave it out.",
+                options=ending if row == last else wording.skipping(panel, [(row, row)]),
+            )
+            name = "partial last period" if row == last else "partial last pre period"
+            rows = (FaultRow("all units", "partial period", label, label, size, "none"),)
+            checks.append(Check(name, math.expm1(drop), math.nan, True, flag, rows))
+    return checks
+
+
+def treated_end_checks(panel: Panel, findings: Findings) -> list[Check]:
+    """Warn where the treated unit's post periods look like a broken feed. They stay as they are."""
+    fault = _stopped(panel, findings) or _low_at_the_end(panel, findings)
+    if fault is None:
+        return []
+    can_end = fault.last == len(panel.time) - 1 and fault.first > panel.n_pre
+    flag = Flag(
+        "treated_glitch",
+        f"After the start, {wording.describe(panel, findings.units, [fault])}. That counts as "
+        "part of the effect.",
+        remedy="If the data are at fault, correct them or end before those periods.",
+        options={"end": wording.period(panel, fault.first - 1)} if can_end else {},
+    )
+    rows = (wording.row(panel, findings.units, fault, "none"),)
+    return [Check("treated unit after the start", 1, math.nan, True, flag, rows)]
+
+
+def _stopped(panel: Panel, findings: Findings) -> Fault | None:
+    y, n_pre = panel.y, panel.n_pre
+    if findings.jumps is None or (np.diff(y[n_pre - 1 :]).all() and y[n_pre:].all()):
+        return None
+    stuck = stuck_cells(np.column_stack([y, findings.values[:, 1:]]))[:, 0]
+    rows = n_pre + np.flatnonzero(stuck[n_pre:])
+    if not rows.size:
+        return None
+    rows = np.split(rows, 1 + np.flatnonzero(np.diff(rows) > 1))[-1]
+    kind: Kind = "stuck" if y[rows].any() else "zero"
+    return Fault(0, kind, int(rows[0]), int(rows[-1]), Grade.GROSS, np.zeros(len(y)))
+
+
+def _low_at_the_end(panel: Panel, findings: Findings) -> Fault | None:
+    """Set the last change, less the controls', against all the others but that at the start."""
+    jumps, last = findings.jumps, len(panel.time) - 1
+    if jumps is None or not jumps.relative or panel.n_post < 2:
+        return None
+    r = jumps.residuals
+    with np.errstate(divide="ignore", invalid="ignore"):
+        levels = panel.y if r.offsets is None else np.log(panel.y + r.offsets[0])
+        changes = np.diff(levels) - r.predicted[:, 0]
+    rest = np.abs(np.delete(changes, [panel.n_pre - 1, last - 1]))
+    bound = min(_DROP, -th.PARTIAL_OVER_REST * rest.max(), -th.PARTIAL_Z * r.sd[-1, 0])
+    if not -np.inf < changes[-1] < bound:
+        return None
+    size = size_text(changes[-1], relative=True)
+    return Fault(0, "partial period", last, last, Grade.CLEAR, np.zeros(last + 1), size)

@@ -1,0 +1,145 @@
+"""Each unit's changes, less what the controls that move most like it predict."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from freq_psc._common.types import Array, BoolArray, IntArray
+from freq_psc._inference.faults import thresholds as th
+
+_MAD_TO_SD = 1.4826
+_TINY = 1e-150
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Changes on the working scale: log(x + offset) if no value is negative, and otherwise x.
+
+    Attributes
+    ----------
+    offsets : ndarray, shape (units,), optional
+        A small change of each unit that has zeros, which keeps them finite. None on the plain
+        scale.
+    levels : ndarray, shape (T, units)
+    predicted : ndarray, shape (T - 1, units)
+    residual : ndarray, shape (T - 1, units)
+        The change since the last known value, less `predicted`. Zero where the value is unknown.
+    sd : ndarray, shape (T - 1, units)
+        Its robust standard deviation, which is larger in periods when many controls are off, and
+        across periods that are left out.
+    """
+
+    offsets: Array | None
+    levels: Array
+    predicted: Array
+    residual: Array
+    sd: Array
+
+    @staticmethod
+    def of(values: Array, steps: IntArray) -> "Residuals":
+        """Take a shape of (T, units), NaN where unknown. The first unit predicts no other."""
+        offsets = None if (values < 0).any() else _offsets(values)
+        levels = values if offsets is None else np.log(values + offsets)
+        changes = np.diff(levels, axis=0)
+        drift = np.nan_to_num(quantile(changes, 0.5))
+        scale = robust_sd(changes - drift)
+        x = (changes - drift) / scale
+
+        reference = _reference(x)
+        common = np.nan_to_num(quantile(x[:, reference].T, 0.5))[:, None]
+        fitted = _predict(x, reference, common)
+        predicted = drift + scale * fitted
+        sd = np.maximum(robust_sd(x - fitted), th.LEAST_SD)
+        volatility = _usual(np.abs(np.nan_to_num((x - fitted) / sd))[:, reference])
+        volatility = np.maximum(volatility / (th.CALM * np.median(volatility) + _TINY), 1)
+        residual, spans = _across_holes(levels, predicted, steps)
+        return Residuals(offsets, levels, predicted, residual, scale * sd * volatility * spans)
+
+    @cached_property
+    def z(self) -> Array:
+        return self.residual / self.sd
+
+    def imputed(self, unit: int, bad: BoolArray) -> Array:
+        """Return a unit's series as predicted, meeting its known values outside `bad`."""
+        path = np.append(0, np.cumsum(self.predicted[:, unit]))
+        gap, periods = self.levels[:, unit] - path, np.arange(len(path))
+        known = np.isfinite(gap) & ~bad
+        return self.in_units(unit, path + np.interp(periods, periods[known], gap[known]))
+
+    def in_units(self, unit: int, levels: Array) -> Array:
+        """Undo the working scale."""
+        if self.offsets is None:
+            return levels
+        return np.maximum(np.exp(levels) - self.offsets[unit], 0)
+
+
+def _offsets(values: Array) -> Array:
+    offsets, having = np.zeros(values.shape[1]), (values == 0).any(axis=0)
+    if having.any():
+        sizes = np.abs(np.diff(values[:, having], axis=0))
+        offsets[having] = np.nan_to_num(quantile(np.where(sizes > 0, sizes, np.nan), 0.5), nan=1)
+    return offsets
+
+
+def _across_holes(levels: Array, predicted: Array, steps: IntArray) -> tuple[Array, Array]:
+    """Return each value's residual change since the last known one, and the steps between."""
+    gaps = levels - np.cumsum(np.insert(predicted, 0, 0, axis=0), axis=0)
+    rows = np.where(np.isfinite(gaps), np.arange(len(gaps))[:, None], 0)
+    latest = np.maximum.accumulate(rows, axis=0)[:-1]
+    residual = gaps[1:] - np.take_along_axis(gaps, latest, axis=0)
+    return np.nan_to_num(residual), steps[1:, None] - steps[latest]
+
+
+def quantile(values: Array, q: float) -> Array:
+    """Return each column's quantile, without its NaNs. Far faster than `numpy.nanquantile`."""
+    ordered, columns = np.sort(values, axis=0), np.arange(values.shape[1])
+    place = q * np.maximum(np.isfinite(values).sum(axis=0) - 1, 0)
+    low, high = np.floor(place).astype(int), np.ceil(place).astype(int)
+    return (ordered[low, columns] + ordered[high, columns]) / 2
+
+
+def robust_sd(centred: Array) -> Array:
+    """Return each column's root mean square, with large values winsorised."""
+    sizes = np.abs(centred)
+    capped = np.minimum(sizes, th.WINSOR * quantile(sizes, 0.75))
+    counts = np.maximum(np.isfinite(sizes).sum(axis=0), 1)
+    sd = np.sqrt(np.nansum(capped**2, axis=0) / counts)
+    return np.where(sd > 0, sd, np.fmax(np.fmax.reduce(sizes, axis=0), _TINY))
+
+
+def _reference(x: Array) -> IntArray:
+    """Choose the controls that predict: a bounded number, whatever their order."""
+    controls = np.arange(1, x.shape[1])
+    if len(controls) <= th.MOST_PREDICTORS:
+        return controls
+    order = np.argsort(np.sin(np.arange(1.0, len(x) + 1) ** 2) @ np.nan_to_num(x[:, 1:]))
+    return controls[order[np.linspace(0, len(order) - 1, th.MOST_PREDICTORS).astype(int)]]
+
+
+def _usual(sizes: Array) -> Array:
+    """Return for each period the size that a few controls exceed, so that one alone cannot."""
+    count = sizes.shape[1]
+    place = min(count - 2, int(th.USUAL_QUANTILE * count))
+    return np.partition(sizes, place, axis=1)[:, place, None]
+
+
+def _predict(x: Array, reference: IntArray, common: Array) -> Array:
+    """Regress each unit on a mean of the other controls, weighted by their correlation with it."""
+    seen = np.isfinite(x)
+    deviations = np.nan_to_num(x[:, reference] - common)
+    sizes = np.abs(deviations)
+    bound = np.maximum(_usual(sizes), th.CLIP * _MAD_TO_SD * np.median(sizes))
+    predictors = common + np.clip(deviations, -bound, bound)
+
+    # Periods count less where a unit's own change is outlying, so a fault chooses no neighbour.
+    targets = np.nan_to_num(x)
+    trust = seen / (1 + (np.nan_to_num(x - common) / th.CLIP) ** 4)
+    products = (trust * targets).T @ predictors
+    squares = np.sum(trust * targets**2, axis=0)[:, None] * (trust.T @ predictors**2)
+    correlation = products / np.sqrt(squares + _TINY)
+    weights = (1 + th.LEAST_DISTANCE - correlation) ** -th.NEIGHBOUR_POWER
+    weights[reference, np.arange(len(reference))] = 0
+    mean = predictors @ (weights / weights.sum(axis=1, keepdims=True)).T
+    slope = np.sum(trust * targets * mean, axis=0) / (np.sum(trust * mean**2, axis=0) + _TINY)
+    return np.maximum(slope, 0) * mean

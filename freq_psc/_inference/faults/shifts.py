@@ -1,0 +1,61 @@
+"""The test for a level shift at an unknown period, under the best of a few models of the noise.
+
+A level shift is one outlier in the changes e. If their precision is P, its GLS estimate at period
+t is (P e)_t / P_tt, and it lowers the sum of squares by (P e)_t^2 / P_tt.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg.lapack import dpttrf, dpttrs
+
+from freq_psc._common.types import Array
+from freq_psc._inference.faults import thresholds as th
+
+
+@dataclass(frozen=True, eq=False)
+class Shifts:
+    """The absolute t statistic and the size of a shift at each change, shape (T - 1, units)."""
+
+    t: Array
+    size: Array
+
+
+def shift_statistics(changes: Array) -> Shifts:
+    """Test changes of shape (T - 1, units) for a shift at every period.
+
+    Each unit's model is the one that fits best once its likeliest shift is allowed for.
+    """
+    count, units = len(changes), np.arange(changes.shape[1])
+    solved, diagonal, log_det = map(np.array, zip(*_precision_products(changes), strict=True))
+    gains = solved**2 / diagonal[..., None]
+    total = np.einsum("mtu,tu->mu", solved, changes)
+    rest = np.maximum(total - gains.max(axis=1), 1e-6 * count)
+    best = np.argmin((count - 1) * np.log(rest) + log_det[:, None], axis=0)
+    size = (solved[best, :, units] / diagonal[best]).T
+    variance = np.maximum(rest[best, units] / max(count - 2, 1), th.LEAST_VARIANCE)
+    return Shifts(np.sqrt(gains[best, :, units].T / variance), size)
+
+
+def _precision_products(changes: Array) -> list[tuple[Array, Array, float]]:
+    """Return P e, the diagonal of P and -log det P, for MA(1) and AR(1) models of the changes."""
+    count, models = len(changes), []
+    for theta in th.MA_COEFFICIENTS:
+        pivots, multipliers, diagonal = _moving_average(theta, count)
+        models.append((dpttrs(pivots, multipliers, changes)[0], diagonal, np.log(pivots).sum()))
+    for phi in th.AR_COEFFICIENTS:
+        diagonal = np.full(count, 1 + phi**2)
+        diagonal[[0, -1]] = 1
+        solved = diagonal[:, None] * changes
+        solved[1:] -= phi * changes[:-1]
+        solved[:-1] -= phi * changes[1:]
+        models.append((solved, diagonal, -np.log(1 - phi**2)))
+    return models
+
+
+@lru_cache(maxsize=4 * len(th.MA_COEFFICIENTS))
+def _moving_average(theta: float, count: int) -> tuple[Array, Array, Array]:
+    """Factor the covariance of u_t - theta u_(t-1). Return also the diagonal of its inverse."""
+    pivots, multipliers, _ = dpttrf(np.full(count, 1 + theta**2), np.full(count - 1, -theta))
+    return pivots, multipliers, 1 / (pivots + pivots[::-1] - 1 - theta**2)

@@ -1,0 +1,64 @@
+"""Every constant of the search for faults, and where its value comes from.
+
+"Tuned" means set with `benchmarks/faults.py`, so that under a tenth of clean real cases warn. The
+others are round judgements, which that benchmark checks.
+"""
+
+# With less, nothing shows what is usual.
+FEWEST_PERIODS, FEWEST_CONTROLS = 6, 3
+# What is usual is what this share of the controls stay within, so a fifth of them may be faulty.
+USUAL_QUANTILE = 0.8
+
+# Runs of one value.
+
+FEWEST_TIES = 2
+BEYOND_USUAL = 2  # times the usual longest run
+PRIOR_CHANGES = 20  # the weight of the other units' rate of ties, against a unit's own
+RUNS_BY_CHANCE = 0.01  # the expected number of such runs in the panel
+FAR_FROM_ZERO = 0.2  # the least other value, over the median
+STEPS_FROM_ZERO = 3  # the median, in typical changes: small counts are zero by chance
+LONG_RUN = 0.1  # of the periods
+
+# Residual changes.
+
+WINSOR = 3  # times the upper quartile of the sizes: 3.5 standard deviations of a normal
+MOST_PREDICTORS = 60  # keeps the cost linear in the controls
+CLIP = 4  # robust standard deviations, beyond which a control's change predicts no other's
+LEAST_DISTANCE, NEIGHBOUR_POWER = 0.03, 2  # a control's weight is (distance + 1 - r) ** -power
+LEAST_SD = 0.1  # of a unit's own changes, so that a near-copy does not make every wobble a fault
+CALM = 1.25  # a period's volatility counts from so many times the median period's
+COVARIATE_MOVES = 2.5  # robust standard deviations
+
+# Jumps.
+
+# The changes' models run from white noise around a level to a smooth trend.
+MA_COEFFICIENTS, AR_COEFFICIENTS = (0.95, 0.75, 0.45), (0.0, 0.5, 0.8)
+LEAST_VARIANCE = 0.25  # of standardised changes; a short series can fit by chance
+# Tuned. t statistics. A third of real panels have a natural jump above 9.
+STANDS_OUT, SUSPECT, CLEAR = 4, 5, 9
+SUSPECT_OVER_USUAL, CLEAR_OVER_USUAL, GROSS_OVER_USUAL = 1.2, 2.5, 15
+GROSS_FACTOR, UNITS_FACTOR = 4, 20  # of a series' level
+LONGEST_SPIKE = 2  # periods
+UNDONE_WITHIN = 0.6  # the least ratio of two opposite jumps that make one episode
+UNDONE_SOON = 2  # standard deviations, which are enough for the end of a spike
+MOST_ROUNDS = 5  # a control with more shifts than this is left out
+MOST_IMPUTED = 0.4  # so is one that is stuck in more than this share of the pre or post periods
+
+# Tuned. What a fault must move the estimate by, in half-widths of the 95% interval.
+CLEAR_MATTERS, SUSPECT_MATTERS = 0.2, 0.3
+MOST_SUSPECTS = 8  # of the heaviest controls, a bound on cost
+# Or what it must add to the pre periods' gap, over that gap's standard deviation.
+DISTORTS = 0.5
+
+# A partial period.
+
+PARTIAL_DROP = 0.15  # of the level
+PARTIAL_OVER_REST = 1.5  # times the largest drop in any other period
+PARTIAL_Z = 5
+
+# The last stretch of the pre periods.
+
+LAST_STRETCH, SHORTEST_STRETCH = 1 / 3, 3  # of the pre periods, and in periods
+# Tuned. A shift's t statistic times the half-widths by which it moves the estimate. The lower
+# threshold holds where the interval leaves out zero only because of the shift.
+STRETCH_MATTERS, STRETCH_DECIDES = 2.4, 1.0

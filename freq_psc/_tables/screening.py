@@ -1,3 +1,0 @@
-"""Now in `degenerate`."""
-
-from freq_psc._tables.degenerate import *  # noqa: F403
