@@ -73,10 +73,9 @@ def diagonal(path: Path) -> None:
 
 
 def centuries(path: Path) -> None:
-    days = pd.date_range("1700-01-01", "2200-01-01", periods=40).normalize()
-    pd.DataFrame(np.random.default_rng(0).random((40, 900)), days).add_prefix("u").to_csv(
-        path, index_label="t"
-    )
+    days = pd.date_range("1700-01-01", periods=20).append(pd.date_range("2200-01-01", periods=20))
+    values = np.random.default_rng(0).random((40, 900))
+    pd.DataFrame(values, days).add_prefix("u").to_csv(path, index_label="t")
 
 
 def saved(path: Path) -> None:
@@ -139,10 +138,10 @@ CASES = [
     ),
     f"fit small.csv {WIDE} --draws 1000000000",
     f"fit small.csv {WIDE} --chains 1000000000",
-    "many small.csv --time t --treated u0,u1 --start 12 --donors all --draws 1000000000",
+    "many small.csv --time t --starts u0=12,u1=14 --draws 1000000000",
     "report large.nc",
 ]
-CAUSE = re.compile(r"limit|reaches to|at most|only \d+ post")
+CAUSE = re.compile(r"limit|reaches to|more than 300 terms")
 
 
 def run(case: str, folder: Path) -> tuple[float, int, str]:

@@ -25,7 +25,7 @@ psc report sales.csv --unit store --time week --outcome sales \\
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise PanelError(f"{message}. See {self.prog} --help.")
+        raise PanelError(f"{message.rstrip('.')}. See {self.prog} --help.")
 
 
 def build_parser(commands: Iterable[Command]) -> argparse.ArgumentParser:

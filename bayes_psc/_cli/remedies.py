@@ -11,6 +11,7 @@ _PHRASES = {
     "bayes_psc.fit with a Dirichlet prior": "psc fit with --weights-prior dirichlet",
     "or a Spline": "or --trend spline",
     "tune and draws": "--tune and --draws",
+    "draws or chains": "--draws or --chains",
     "Leave cov out": "Leave --cov out",
     "bridge=Sieve(degree=1)": "--bridge series:1",
 }

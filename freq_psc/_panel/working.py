@@ -89,7 +89,7 @@ def on_logs(panel: Panel) -> tuple[Panel, float]:
     Z, outcomes = panel.Z.copy(), logged[len(panel.donors) :]
     Z[:, outcomes] = centred(Z[:, outcomes])
     logs = replace(panel, y=centred(panel.y), W=centred(panel.W), Z=Z, _roles=roles)
-    return logs, float(np.log(panel.y[: panel.n_pre]).mean())
+    return _standing_for(panel, logs), float(np.log(panel.y[: panel.n_pre]).mean())
 
 
 def _logged_columns(panel: Panel) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Numbers that join a year to a part of it, such as 202449, 20243 and 2024.07.
+"""Numbers that join a year to a part of it, such as 202449, 20243, 2024.07 and 492024.
 
 As plain numbers they jump at New Year, which would count as a long gap.
 """
@@ -45,7 +45,7 @@ def split_codes(
     named = {kind for word in re.findall(r"\w+", place) for kind in part_named(word)}
     values = numbers.to_numpy()
     if (split := _years_and_parts(values)) is None:
-        return None
+        return _reversed_codes(values, named, dated)
     years, parts, digits = split
     # The last part of each year that another follows.
     ends = [parts[years == year].max() for year in np.unique(years) if year + 1 in years]
@@ -72,7 +72,36 @@ def split_codes(
                 century = full_years(set(years.tolist()))
                 return f"short {kind}", np.array([century[year] for year in years]), parts
             return kind, years, parts
-    return None
+    return _reversed_codes(values, named, dated)
+
+
+def code_kind(code: str) -> str:
+    """Return what a code counts: "week" for "short week" too."""
+    return code.rpartition(" ")[2]
+
+
+def year_last(values: np.ndarray) -> tuple[IntArray, IntArray] | None:
+    """Split numbers such as 492024 or 49.2024, if they all end in a run of years."""
+    scaled = values * 10_000.0 if values.dtype.kind == "f" else values
+    if scaled.min() < 10_000 or scaled.max() >= 10**8:
+        return None
+    parts, years = np.divmod(np.rint(scaled).astype(np.int64), 10_000)
+    if np.abs(scaled - np.rint(scaled)).max() > 0.05:  # as single precision allows
+        return None
+    if years.min() < _YEARS[0] or years.max() > _YEARS[1] or len(set(parts)) < 3:
+        return None
+    return (years, parts) if np.ptp(years) < len(set(years)) else None
+
+
+def _reversed_codes(
+    values: np.ndarray, named: set[str], dated: bool
+) -> tuple[str, IntArray, IntArray] | None:
+    """Read codes with the year last. As numbers they would be sorted by week, and then by year."""
+    if (split := year_last(values)) is None or not (dated or np.ptp(split[0])):
+        return None
+    fitting = [k for k in ("quarter", "month", "week") if split[1].max() <= _PARTS_IN_A_YEAR[k]]
+    kinds = [kind for kind in fitting if kind in named] or fitting
+    return (f"reversed {kinds[0]}", *split) if kinds else None
 
 
 def _years_and_parts(values: np.ndarray) -> tuple[IntArray, IntArray, int] | None:
@@ -102,7 +131,7 @@ def _years_and_parts(values: np.ndarray) -> tuple[IntArray, IntArray, int] | Non
 
 def coded_periods(kind: str, years: IntArray, parts: IntArray) -> tuple[pd.Index, WeekCalendar]:
     """Return quarters as Periods and the rest as their first days, and any calendar of weeks."""
-    kind = kind.removeprefix("short ")
+    kind = code_kind(kind)
     pairs = list(zip(years.tolist(), parts.tolist(), strict=True))
     calendar = week_calendar(pairs) if kind == "week" else ()
     periods = [coded_period(kind, year, part, calendar) for year, part in pairs]
@@ -126,8 +155,12 @@ def coded_period(kind: str, year: int, part: int, calendar: WeekCalendar) -> pd.
 
 def typed_code(text: str, code: str, near: int, calendar: WeekCalendar) -> pd.Period | None:
     """Read a number as the table's codes were read. `near` is a year that the table has."""
-    kind = code.removeprefix("short ")
-    if kind != code and (match := re.fullmatch(r"(\d\d)(\d\d)", text)):
+    kind = code_kind(code)
+    if code.startswith("reversed") and (match := re.fullmatch(r"(\d\d?)(\d{4}|\.\d+)", text)):
+        year = int(match[2].lstrip(".").ljust(4, "0"))  # as a number, 49.2020 is 49.202
+        if abs(year - near) < 100:
+            return coded_period(kind, year, int(match[1]), calendar)
+    if code.startswith("short") and (match := re.fullmatch(r"(\d\d)(\d\d)", text)):
         year = int(match[1]) + 100 * round((near - int(match[1])) / 100)
         return coded_period(kind, year, int(match[2]), calendar)
     if match := re.fullmatch(r"(\d{4})\.(\d\d?)", text):

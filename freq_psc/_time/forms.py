@@ -32,6 +32,7 @@ _MONTH_NUMBERS = {
 }
 _YEAR, _NAME = r"(?P<y>\d{4}|'?\d\d)", r"(?P<name>[^\W\d_]{3,10})\.?"
 _DAY, _GAP = r"(?P<d>\d\d?)(?:st|nd|rd|th|\.)?", r"[-/., ]*"
+_WEEK = r"(?:w|[ck]w ?|wk ?|week |woche |sem(?:aine|ana) |s(?=\d\d))(?P<w>\d\d?)"  # S1 is a half
 _FORMS = [
     re.compile(form)
     for form in (
@@ -47,8 +48,8 @@ _FORMS = [
         rf"(?P<q>[1-4])q{_GAP}{_YEAR}",
         r"(?P<y>\d{4})[-_ ]?[hs](?P<half>[12])",
         r"[hs](?P<half>[12])[-/ ](?P<y>\d{4})",
-        r"(?P<y>\d{4})[-_/. ]?(?:w|[ck]w ?|wk ?|week )(?P<w>\d\d?)(?:-1)?",
-        r"(?:w|[ck]w ?|wk ?|week )(?P<w>\d\d?)[-/, ]+(?P<y>\d{4})",
+        rf"(?:fy ?)?{_YEAR}[-_/. ]?{_WEEK}(?:-?1)?",
+        rf"{_WEEK}[-/.,_ ]+(?:fy ?)?{_YEAR}",
         rf"{_NAME}{_GAP}{_YEAR}",
         rf"{_DAY}{_GAP}{_NAME}{_GAP}{_YEAR}",
         rf"{_NAME}{_GAP}{_DAY}[-/, ]+{_YEAR}",
@@ -57,12 +58,33 @@ _FORMS = [
     )
 ]
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
+# Where an abbreviation has several meanings, the choice changes no local time.
+_ZONES = {
+    name: f"{hours:+03}:00"
+    for hours, names in {
+        -8: "pst",
+        -7: "pdt mst",
+        -6: "mdt cst",
+        -5: "cdt est",
+        -4: "edt",
+        0: "wet",
+        1: "west bst cet",
+        2: "cest eet",
+        3: "eest",
+        9: "jst",
+        10: "aest",
+        11: "aedt",
+    }.items()
+    for name in names.split()
+}
+_BASIC = re.compile(r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)?")  # ISO 8601 with no separators
 _CLOCK = re.compile(
     r"(?:,? |t|(?<=\d{4}):)(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?)"
-    r" ?(?:(?:utc|gmt)(?=[-+]))?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
+    rf" ?(?:(?:utc|gmt)(?=[-+]))?(z|utc|gmt|{'|'.join(_ZONES)}|[-+]\d\d(?::?\d\d)?)?"
+    r"(?:(?<=[\dz])\[[\w/+-]+\])?$"
 )
 _RANGE = re.compile(r"(.*\d{4}.*?)(?: [-\u2013] | to |(?<=-\d\d-\d\d)/)(.*\d{4}.*)")
-YEAR_WEEK = re.compile(r"([12]\d{3})[-/_ ](\d\d?)")
+_YEAR_WEEK = re.compile(r"([12]\d{3})[-/_ ](\d\d?)|(\d\d?)[-/_. ]((?:19|20)\d\d)")
 FISCAL = re.compile(r"(?i)(?:[afs]y ?)?([12]\d{3}|\d\d) ?(?:[-/_\u2013]|to) ?(\d\d|\d{4})")
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)")
 _WORDS_FIRST = re.compile(
@@ -101,9 +123,15 @@ def fiscal_year(text: str) -> int | None:
     return year if year > 99 else full_years({year})[year]
 
 
+def year_and_part(text: str) -> tuple[int, int] | None:
+    """Split 2024-36 or 36/2024."""
+    match = _YEAR_WEEK.fullmatch(text)
+    return (int(match[1] or match[4]), int(match[2] or match[3])) if match else None
+
+
 def as_week(text: str) -> str:
-    """Respell 2024-36 as 2024-W36."""
-    return f"{match[1]}-W{match[2]}" if (match := YEAR_WEEK.fullmatch(text)) else text
+    """Respell 2024-36 or 36/2024 as 2024-W36."""
+    return "{}-W{}".format(*week) if (week := year_and_part(text)) else text
 
 
 def date_fields(text: str) -> Fields | None:
@@ -115,6 +143,7 @@ def date_fields(text: str) -> Fields | None:
         opening = date_fields(span[1])
         return opening and opening | {"until": span[2]}
     text = _WEEKDAY.sub("", text.lower())
+    text = _BASIC.sub(lambda match: "{}-{}-{} {}:{}:{}".format(*match.groups("00")), text)
     clock = _CLOCK.search(text)
     text = text[: clock.start()] if clock else text
     for form in _FORMS:
@@ -126,7 +155,9 @@ def date_fields(text: str) -> Fields | None:
                 fields["m"] = str(month)
             if "half" in fields:
                 fields["m"] = "1" if fields["half"] == "1" else "7"
-            return fields | ({"clock": clock[1], "zone": clock[2] or ""} if clock else {})
+            if clock:
+                fields |= {"clock": clock[1], "zone": _ZONES.get(clock[2], clock[2] or "")}
+            return fields
     return None
 
 

@@ -13,7 +13,6 @@ from freq_psc._common.errors import PanelError
 from freq_psc._time.codes import WeekCalendar, monday, week_calendar
 from freq_psc._time.forms import (
     FISCAL,
-    YEAR_WEEK,
     Fields,
     Stamp,
     as_week,
@@ -21,6 +20,7 @@ from freq_psc._time.forms import (
     fiscal_year,
     full_years,
     to_stamp,
+    year_and_part,
 )
 from freq_psc._time.zones import in_one_zone
 
@@ -42,8 +42,8 @@ class Spelling:
     offset : int, optional
         Set where times that have no zone are known to be in UTC.
     code : str
-        What a number such as 202403 counts within its year: "week", "month" and so on, or
-        "short week" for 2403.
+        What a number such as 202403 counts within its year: "week", "month" and so on. That is
+        "short week" for 2403, and "reversed week" for 32024.
     calendar : tuple
         For weeks that are not ISO weeks, the day on which each year's count begins.
     """
@@ -92,7 +92,11 @@ def parse_dates(
     dayfirst = _day_comes_first(parsed, place, spelling.dayfirst)
     years = full_years({int(fields["y"]) for fields in parsed.values() if len(fields["y"]) == 2})
     stamps = {text: to_stamp(fields, bool(dayfirst), years) for text, fields in parsed.items()}
-    numbered = {text: (int(f["y"]), int(f["w"])) for text, f in parsed.items() if "w" in f}
+    numbered = {
+        text: (years.get(int(fields["y"]), int(fields["y"])), int(fields["w"]))
+        for text, fields in parsed.items()
+        if "w" in fields
+    }
     if calendar := week_calendar(numbered.values()):
         stamps |= {
             text: pd.Timestamp(monday(year, week, calendar))
@@ -129,10 +133,10 @@ def _with_one_zone(periods: dict[str, Stamp], place: str) -> tuple[dict[str, Sta
 
 def _are_year_weeks(texts: Sequence[str]) -> bool:
     """Tell weeks such as 2024-36 from months, and from months with a slip among them."""
-    matches = [YEAR_WEEK.fullmatch(text) for text in texts]
-    past = {int(match[2]) for match in matches if match and int(match[2]) > 12}
+    pairs = [pair for text in texts if (pair := year_and_part(text))]
+    past = {part for _, part in pairs if part > 12}
     enough = len(past) > 2 or {51, 52} <= past
-    return 2 * sum(map(bool, matches)) > len(texts) and enough and max(past) <= 53
+    return 2 * len(pairs) > len(texts) and enough and max(past) <= 53
 
 
 def _lack_a_year(parsed: list[Fields]) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 from freq_psc._common.errors import PanelError, listing
 from freq_psc._common.types import IntArray
 from freq_psc._roles.marks import split_flag
-from freq_psc._time.codes import coded_periods, split_codes
+from freq_psc._time.codes import code_kind, coded_periods, split_codes, year_last
 from freq_psc._time.forms import fiscal_year, is_period, without_words
 from freq_psc._time.spellings import (
     Spelling,
@@ -56,7 +56,7 @@ def read_times(labels: pd.Index, place: str, spelling: Spelling, dated: bool = F
 
 def week_notes(time: pd.Index, spelling: Spelling) -> list[str]:
     """Say where numbered weeks, which are sorted in `time`, depart from ISO 8601."""
-    if spelling.code.removeprefix("short ") != "week" or not isinstance(time, pd.DatetimeIndex):
+    if code_kind(spelling.code) != "week" or not isinstance(time, pd.DatetimeIndex):
         return []
     if spelling.calendar:
         return [
@@ -79,6 +79,11 @@ def _from_numbers(numbers: pd.Index, place: str, spelling: Spelling, dated: bool
     if codes := split_codes(numbers, place, dated):
         return _from_codes(numbers, *codes, place, spelling)
     dates = _compact_dates(numbers) if whole else None
+    if dates is None and whole and (form := _year_last_format(numbers, place, spelling.dayfirst)):
+        dates = pd.to_datetime(numbers.astype(str).str.zfill(8), format=form)
+        spelling = replace(spelling, date_format=form)
+    if dates is None and dated and (unit := _unix_unit(numbers)):
+        dates, spelling = pd.to_datetime(numbers, unit=unit), replace(spelling, offset=0)
     if dates is None and dated and _SERIALS[0] < numbers.min() and numbers.max() < _SERIALS[1]:
         dates = pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("s")
     if dates is None:
@@ -91,7 +96,7 @@ def _from_codes(
     numbers: pd.Index, code: str, years: IntArray, parts: IntArray, place: str, spelling: Spelling
 ) -> Times:
     periods, calendar = coded_periods(code, years, parts)
-    kind = code.removeprefix("short ")
+    kind = code_kind(code)
     weekly = kind == "week"
     spelling = replace(spelling, code=code, calendar=calendar, weeks=weekly, year_weeks=weekly)
     what = {"week": "weeks" if calendar else "ISO weeks", "quarter": "quarters"}.get(kind, "dates")
@@ -110,6 +115,33 @@ def _compact_dates(numbers: pd.Index) -> pd.Index | None:
         return None
     dates = pd.to_datetime(numbers.astype(str), format=_COMPACT[digits], errors="coerce")
     return None if dates.hasnans else dates
+
+
+def _year_last_format(numbers: pd.Index, place: str, dayfirst: bool | None) -> str | None:
+    """Recognise 31072019 and 07312019, which as numbers would be out of order."""
+    if year_last(numbers.to_numpy()) is None:
+        return None
+    texts = numbers.astype(str).str.zfill(8)
+    forms = [
+        form
+        for form, order in (("%d%m%Y", True), ("%m%d%Y", False))
+        if not pd.to_datetime(texts, format=form, errors="coerce").hasnans
+        if dayfirst in (None, order)
+    ]
+    if len(forms) > 1:
+        raise PanelError(
+            f"The dates in {place} are ambiguous: {texts[0]} may have the day or the month first. "
+            'Read them with read_table and its date_format="%d%m%Y" or "%m%d%Y".'
+        )
+    return forms[0] if forms else None
+
+
+def _unix_unit(numbers: pd.Index) -> str | None:
+    """Recognise Unix time from 1973 to 2100, in seconds or their thousandth parts."""
+    for power, unit in enumerate(("s", "ms", "us", "ns")):
+        if 1e8 * 1000**power < numbers.min() and numbers.max() < 4.1e9 * 1000**power:
+            return unit
+    return None
 
 
 def _from_texts(texts: pd.Index, place: str, spelling: Spelling, dated: bool) -> Times:

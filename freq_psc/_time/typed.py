@@ -49,7 +49,9 @@ def as_moment(
 def _spelt(time: pd.Index, text: str, name: str, spelling: Spelling, notes: list[str]) -> Stamp:
     """Read a date as the table's dates were read."""
     if spelling.date_format and not _ISO.fullmatch(text):
-        stamp = pd.to_datetime(text, format=spelling.date_format, errors="coerce")
+        unpadded = re.fullmatch(r"\d{7}", text) and spelling.date_format.endswith("%Y")
+        padded = f"0{text}" if unpadded else text  # as a number, 01082024 has lost its zero
+        stamp = pd.to_datetime(padded, format=spelling.date_format, errors="coerce")
         if pd.notna(stamp):
             return stamp
     ends = [end.year if hasattr(end, "year") else int(end) for end in (time[0], time[-1])]
@@ -67,10 +69,11 @@ def _spelt(time: pd.Index, text: str, name: str, spelling: Spelling, notes: list
     fields = None if _ISO.fullmatch(text) else date_fields(text) or date_fields(split_flag(text)[0])
     if not fields:
         return _by_pandas(text, spelling)
-    if "w" in fields:
-        return coded_period("week", int(fields["y"]), int(fields["w"]), spelling.calendar)
     short = int(fields["y"])
     years = {short: short + 100 * round((sum(ends) / 2 - short) / 100)}
+    if "w" in fields:
+        year = years[short] if short < 100 else short
+        return coded_period("week", year, int(fields["w"]), spelling.calendar)
     bare_name = "name" in fields and "d" not in fields and len(fields["y"]) == 2
     if bare_name and " " in text and not ends[0] <= years[short] <= ends[1] and short <= 31:
         raise ValueError(text)  # "Dec 14" is a day without its year

@@ -33,6 +33,13 @@ CODES = [
     (WEEKS, WEEKS.strftime("%G_%V")),
     (WEEKS, WEEKS.strftime("%G%V").astype(int) % 10_000),
     (WEEKS, unpadded(WEEKS.isocalendar().year, WEEKS.isocalendar().week)),
+    *((WEEKS, WEEKS.strftime(form)) for form in ("%V/%G", "%V.%G", "%gW%V", "FY%g-W%V", "%G-S%V")),
+    (WEEKS, WEEKS.strftime("%V%G").astype(int)),
+    (WEEKS, WEEKS.strftime("%V.%G").astype(float)),
+    (MONTHS, MONTHS.strftime("%m%Y").astype(int)),
+    (QUARTERS, QUARTERS.quarter * 10_000 + QUARTERS.year),
+    (DAYS, DAYS.strftime("%d%m%Y").astype(int)),
+    (DAYS, DAYS.strftime("%m%d%Y")),
     (MONTHS, unpadded(MONTHS.year, MONTHS.month)),
     (MONTHS, MONTHS.strftime("%Y.%m").astype(float)),
     (QUARTERS, QUARTERS.year * 10 + QUARTERS.quarter),
@@ -93,6 +100,7 @@ def test_weeks_of_another_calendar_count_in_order(form, first):
         range(1990, 2020),
         range(20001, 20031),
         range(199_990, 200_020),
+        range(12_001, 12_031),
         2000 + np.arange(30) / 10,
         2020 + np.arange(30) / 4,
         (2024 + np.arange(1, 31) / 52).round(2),
@@ -136,6 +144,22 @@ def test_typed_dates_are_local_also_after_the_clocks_change(zone):
         assert panel.replace(start=panel.time[30]).n_pre == 30
     daily = Panel.from_wide(table, time="t", **ROLES, start=start, every="day", aggregate="sum")
     np.testing.assert_allclose(daily.y, wide["y"].resample("D").sum())
+
+
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d %H:%M %Z", "%Y%m%dT%H%M%S%z", "%Y-%m-%dT%H:%M%z[America/Los_Angeles]"]
+)
+def test_other_spellings_of_a_zone(form):
+    wide = hourly("America/Los_Angeles")
+    table = through_a_file(wide.set_axis(wide.index.strftime(form)))
+    panel = Panel.from_wide(table, time="t", **ROLES, start="2024-03-13")
+    assert (panel.n_post, list(panel.time)) == (48, list(wide.index))
+
+
+@pytest.mark.parametrize("unit", ["s", "ms"])
+def test_unix_time_with_a_date_as_the_start(unit):
+    panel = Panel.from_wide(WIDE.set_axis(DAYS.as_unit(unit).asi8), **ROLES, start="2024-12-29")
+    assert (panel.n_pre, list(panel.time)) == (18, list(DAYS))
 
 
 def test_local_times_survive_a_save():
