@@ -19,6 +19,8 @@ _COMMANDS = {
     "bayes_psc.fit_many": "psc many",
     "freq_psc.fit_many": "psc many",
     "fit_many": "psc many",
+    "bayes_psc.fit_cells": "psc cells",
+    "fit_cells": "psc cells",
     "bayes_psc.plan": "psc plan",
     "bayes_psc.fit": "psc fit",
     "freq_psc.fit": "psc gmm",
@@ -28,7 +30,7 @@ _TEXT = r"""\"[^"]*"|'[^']*'"""
 _VALUE = rf"""{_TEXT}|\[(?:{_TEXT}|[^\]"'])*\]|True\b|False\b|None\b|-?\d+(?:\.\d+)?(?:e-?\d+)?"""
 _PARTS = re.compile(
     rf"(?P<label>{_LABEL})"
-    rf"|(?P<call>\b(?:(?:bayes|freq)_psc\.[\w.]*\w|fit_many\b)(?:\(\))?)"
+    rf"|(?P<call>\b(?:(?:bayes|freq)_psc\.[\w.]*\w|fit_(?:many|cells)\b)(?:\(\))?)"
     rf"|(?<![\w./-])(?P<name>[a-z][a-z_]*)(?:(?P<equals>=)(?P<value>{_VALUE})?|\b(?![/-]|\.\w))"
 )
 _ORDERED = re.compile(r"\b(?:[Ss]et|[Rr]aise) $")

@@ -14,8 +14,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from bayes_psc._results.datasets import groups, marginal_variables, saved_marginals
+from bayes_psc._results.datasets import file_groups, marginal_variables, saved_marginals
 from bayes_psc._results.record import Record
+from bayes_psc._results.unused_donors import without_unused
 from bayes_psc._sampling.target import Settings
 from bayes_psc._storage.codec import decode, encode
 from freq_psc import PanelError
@@ -48,7 +49,7 @@ def contents(record: Record) -> dict[str, xr.Dataset]:
     constant = xr.Dataset(
         {"values": values} | marginal_variables(record), attrs={"specification": text}
     )
-    return groups(record) | {"constant_data": constant}
+    return file_groups(record) | {"constant_data": constant}
 
 
 def write_tree(
@@ -160,7 +161,7 @@ def record_of(tree: xr.DataTree) -> Record:
         variables.pop("outcome", None)  # `groups` adds it up from the paths
     paths = {name: draws.pop(name) for name in _PATHS if name in draws}
     likelihood = arrays("quasi_likelihood") or arrays("log_likelihood")  # its name in format 1
-    return Record(
+    record = Record(
         panel=restore_panel(spec, arrays("constant_data")["values"]),
         options=Options(**spec["options"]),
         settings=Settings(**spec["settings"]),
@@ -175,3 +176,4 @@ def record_of(tree: xr.DataTree) -> Record:
         marginals=saved_marginals(arrays("constant_data")),
         **{name: spec[name] for name in _PLAIN if name in spec},
     )
+    return without_unused(record)
