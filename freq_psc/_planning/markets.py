@@ -9,6 +9,7 @@ import pandas as pd
 from freq_psc._common.errors import PanelError, listing
 from freq_psc._common.types import Array, Label
 from freq_psc._panel.panel import build_panel
+from freq_psc._panel.window import gather, select_window, skipped_rows
 from freq_psc._placebo.limits import FEWEST_CONTROLS
 from freq_psc._planning.market_sets import Choice
 from freq_psc._roles.arguments import Table
@@ -36,6 +37,15 @@ class Markets:
     left_out: tuple[Label, ...]
     values: Array
     notes: tuple[str, ...]
+
+    def spend_from(self, first: int) -> pd.Series | None:
+        """Return each market's mean spend from this row of `values` on, if spend is a column."""
+        if self.roles.spend is None:
+            return None
+        source = self.source
+        spend = pd.DataFrame(source.values[self.roles.spend], source.time, pd.Index(source.units))
+        recent = spend.loc[self.time[first:]]
+        return (recent.fillna(0) if self.roles.missing == "zero" else recent).mean()
 
     def choice(
         self,
@@ -91,26 +101,48 @@ def read_markets(table: Table, unit: Label, time: Label, outcome: Label, roles: 
     """Read the table as a panel would, with an ordinary unit standing in as the treated one."""
     roles = replace(roles, treated=_ordinary_unit(table, unit, outcome, roles))
     source, roles = read_long(table, unit, time, outcome, roles)
+    if isinstance(roles.spend, float):
+        raise PanelError("In a plan, spend= names a column. Give a total as budget=.")
     stop = len(source.time)
     if roles.end is not None:
         stop = locate(source.time, roles.end, "end", after=True, spelling=source.spelling)
-    values = source.values[source.outcome][:stop]
-    whole = np.flatnonzero(np.isfinite(values).all(axis=1))
-    last = whole[-1] if roles.missing == "drop" and len(whole) else stop - 1
-    panel = build_panel(source, replace(roles, start=source.time[last], donors="all"))
+    roles = replace(roles, start=source.time[_late_start(source, roles, stop)])
+    panel = build_panel(source, replace(roles, donors="all"))
     units, series = (panel.treated, *panel.donors), np.column_stack([panel.y, panel.W])
+    time, notes = panel.time, panel.notes
+    if roles.missing == "keep":  # the periods that the stand-in lacks are the others' still
+        window, _ = select_window(source, roles)
+        series = gather(source, window, [(unit, source.outcome) for unit in units], None)
+        time, notes = source.time[window.rows], tuple(n for n in notes if "has no data" not in n)
     early = series[: max(2, len(series) // 4)]
     order = np.lexsort([*early[:2], early.mean(axis=0)])
     serving = set(units)
     return Markets(
         narrowed(source, sorted(units, key=str)),
         roles,
-        panel.time,
+        time,
         tuple(units[j] for j in order),
         (*roles.exclude, *(unit for unit in source.units if unit not in serving)),
         series[:, order],
-        tuple(note.replace("after the start", "in the last period") for note in panel.notes),
+        tuple(note.replace("after the start", "at the end") for note in notes),
     )
+
+
+def _late_start(source: Source, roles: Roles, stop: int) -> int:
+    """Return a row at which the stand-in can start, so that a panel of all the history is made."""
+    present = np.isfinite(source.values[source.outcome][:stop])
+    usable = np.ones(stop, dtype=bool)
+    if roles.missing == "drop":
+        usable = present.all(axis=1)
+    elif roles.missing in ("keep", "locf"):
+        usable = present[:, source.units.index(next(iter(roles.group(source.units))))].copy()
+    for rows in skipped_rows(source, roles, []):
+        usable[rows.start : rows.stop] = False
+    places = np.flatnonzero(usable)
+    if not len(places):
+        return stop - 1
+    # A control needs a value after the start, and one with empty cells may lack the very last.
+    return int(places[-1 - len(places) // 8 * (roles.missing == "keep")])
 
 
 def _ordinary_unit(table: Table, unit: Label, outcome: Label, roles: Roles) -> Label:

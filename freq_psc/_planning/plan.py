@@ -107,7 +107,8 @@ def plan(
         joblib's workers. By default joblib's active configuration decides.
     progressbar : bool
     **options
-        `covariates`, `exclude`, `where`, `every`, `aggregate`, `missing`, `begin` and `end`.
+        `covariates`, `exclude`, `where`, `every`, `aggregate`, `missing`, `scale`, `skip`, `begin`
+        and `end`. `spend` names a column, and shows whether there is enough to cut.
 
     Returns
     -------
@@ -151,13 +152,18 @@ def plan(
     trials: list[Trial] = []
     history, rng = markets.values[:boundary], np.random.default_rng(seed)
     for size, length in itertools.product(sizes, lengths):
-        shortlisted = [
-            tuple(tuple(sorted((markets.units[j] for j in cell), key=str)) for cell in places)
-            for scored, count in _searches(choice, goal, n_candidates)
-            for places in candidates(history, scored, n_cells, size, length, count, rng)
+        searches = [
+            candidates(history, scored, n_cells, size, length, n_candidates, rng)
+            for scored in _searches(choice, goal)
         ]
+        shortlisted = dict.fromkeys(
+            tuple(tuple(sorted((markets.units[j] for j in cell), key=str)) for cell in places)
+            for in_turn in itertools.zip_longest(*searches)
+            for places in in_turn
+            if places is not None
+        )
         spans = windows(periods, boundary, length)
-        trials += [(cells, length, span) for cells in dict.fromkeys(shortlisted) for span in spans]
+        trials += itertools.product(list(shortlisted)[:n_candidates], [length], spans)
     if not trials:
         raise PanelError(
             f"Every group has more than max_share={max_share} of the outcome. Raise it."
@@ -175,7 +181,7 @@ def plan(
         pd.DataFrame(part, columns=pd.Index(markets.units)).mean()
         for part in np.split(markets.values, [boundary])
     )
-    ranked = rank(backtests, earlier, recent, goal)
+    ranked = rank(backtests, earlier, recent, markets.spend_from(boundary), goal)
     return Plan(
         table=ranked.table,
         backtests=backtests.drop(columns="cells") if n_cells == 1 else backtests,
@@ -188,11 +194,12 @@ def plan(
     )
 
 
-def _searches(choice: Choice, goal: Goal, count: int) -> list[tuple[Choice, int]]:
-    """Share the candidates between a search for a small lift and one for a low cost."""
-    cheap = count * goal.in_money if goal.target_lift is None else count // 2 * goal.in_money
-    searches = [(choice, count - cheap), (replace(choice, absolute=True), cheap)]
-    return [search for search in searches if search[1]]
+def _searches(choice: Choice, goal: Goal) -> list[Choice]:
+    """Search for a small lift, for a low cost, or for both. Each gives a candidate in turn."""
+    if not goal.in_money:
+        return [choice]
+    cheapest = replace(choice, absolute=True)
+    return [cheapest] if goal.target_lift is None else [choice, cheapest]
 
 
 def _run(

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _CURVE_POINTS = 101
 _SHARES = ("lift", "difference", "power", "false_alarms", "share", "ranking_lift")
-_AMOUNTS = ("spend", "detectable_iroas")
+_AMOUNTS = ("spend", "detectable_iroas", "usual_spend")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +37,7 @@ class Plan(Tabular):
         that it amounts to, the `false_alarms` rate over so many `windows`, and the group's
         `share` of the outcome. `iroas` adds the `spend` that is needed, `budget` the
         `detectable_iroas`, and both the `power`. With either, `ranking_effect` orders the rows.
+        A column of `spend` adds the group's `usual_spend` over the test's length.
         Several `cells` have the weakest one's `lift` and `power`, the sum of their effects, and
         the detectable `difference` between two cells' lifts.
     backtests : DataFrame
@@ -153,6 +154,10 @@ class Plan(Tabular):
             text += (
                 f"At a return of {self.iroas:g}, it takes {kind} of {significant(best['spend'])}. "
             )
+        if "usual_spend" in best:
+            text += f"Their usual spend over that time is {significant(best['usual_spend'])}"
+            too_deep = self.alternative == "less" and best.get("spend", 0) > best["usual_spend"]
+            text += ", so going dark is not enough. " if too_deep else ". "
         if self.budget is not None:
             text += (
                 f"The budget of {self.budget:,.12g} detects a return of "

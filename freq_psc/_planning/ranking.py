@@ -24,10 +24,17 @@ class Ranked:
     curves: tuple[PowerCurve, ...]
 
 
-def rank(backtests: pd.DataFrame, earlier: pd.Series, recent: pd.Series, goal: Goal) -> Ranked:
+def rank(
+    backtests: pd.DataFrame,
+    earlier: pd.Series,
+    recent: pd.Series,
+    spend: pd.Series | None,
+    goal: Goal,
+) -> Ranked:
     """Order the candidates by the periods that choose, and judge them by those held out.
 
-    `earlier` and `recent` have each market's mean outcome in the two.
+    `earlier` and `recent` have each market's mean outcome in the two, and `spend` its mean spend
+    in the second.
     """
     rows, by_cell, curves = [], [], []
     for (size, n_post), part in backtests.groupby([backtests["treated"].map(len), "n_post"]):
@@ -49,6 +56,8 @@ def rank(backtests: pd.DataFrame, earlier: pd.Series, recent: pd.Series, goal: G
             row |= {"n_treated": size, "n_post": n_post, "lift": table["lift"].max()}
             row |= {"difference": differences[k]} if len(cells) > 1 else {}
             row |= {"effect": table["effect"].sum(), **_money(table, judging[k], goal)}
+            if spend is not None:
+                row["usual_spend"] = n_post * spend[spend.index.isin(row["treated"])].sum()
             row |= {"false_alarms": alarms[k].mean(), "windows": alarms[k].size}
             row |= {"share": table["share"].sum(), "ranking_lift": ranking["lift"].max()}
             row |= {"ranking_effect": ranking["effect"].sum()} if goal.in_money else {}
@@ -61,6 +70,9 @@ def rank(backtests: pd.DataFrame, earlier: pd.Series, recent: pd.Series, goal: G
         order = np.lexsort(
             [table["ranking_effect"], table["ranking_lift"] > (goal.target_lift or np.inf)]
         )
+    if goal.alternative == "less" and {"spend", "usual_spend"} <= {*table}:
+        too_deep = (table["ranking_effect"] / goal.iroas > table["usual_spend"]).to_numpy()
+        order = order[np.argsort(too_deep[order], kind="stable")]
     ranks = pd.Index(list(range(1, len(table) + 1)), name="rank")
     return Ranked(
         WholeTable(table.iloc[order].set_axis(ranks)),

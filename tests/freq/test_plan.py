@@ -169,6 +169,37 @@ def test_a_budget_is_the_detectable_effect_over_the_return():
     assert "falls short" in capped.finding
 
 
+def test_going_dark_prefers_a_market_that_spends_enough_to_cut():
+    wide = history()
+    table = to_long(wide)
+    options = COLUMNS | {"n_treated": 1, "n_post": 6, "n_candidates": 2, "progressbar": False}
+    options |= {"spend": "cost", "iroas": 2, "alternative": "less"}
+    poor = bayes_psc.plan(table.assign(cost=0.1), **options)
+    assert poor.best["usual_spend"] == pytest.approx(0.6)
+    assert "going dark is not enough" in poor.finding
+    (second,) = poor.table["treated"].iloc[1]
+    cost = np.where(table[COLUMNS["unit"]] == second, 50, 0.1)
+    rich = bayes_psc.plan(table.assign(cost=cost), **options)
+    assert rich.treated == [second]
+    assert "not enough" not in rich.finding
+    with pytest.raises(PanelError, match="budget="):
+        bayes_psc.plan(table, **options | {"spend": 500})
+
+
+def test_a_skipped_end_is_a_shorter_history():
+    skipped, short = plan(history(), skip=[(44, 47)]), plan(history()[:44])
+    pd.testing.assert_frame_equal(skipped.table, short.table)
+
+
+def test_empty_cells_cost_no_market_and_no_period():
+    wide = history()
+    wide = wide.mask(np.random.default_rng(0).random(wide.shape) < 0.08)
+    wide.iloc[-1, :2] = np.nan
+    planned = plan(wide, missing="keep", scale="log")
+    assert planned.treated in (["m0"], ["m1"])
+    assert planned.backtests["end"].max() == 47
+
+
 def test_cells_are_disjoint_and_no_controls_for_each_other():
     wide = history(markets=12)
     options = {"n_treated": 2, "must_treat": ["m7", "m8"], "never_treat": ["m0"], "budget": 100}
