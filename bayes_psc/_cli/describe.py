@@ -106,7 +106,12 @@ def _posterior_fields(evidence: Evidence, estimates: Mapping[str, Rounded]) -> d
         fields["returns"] = describe_returns(evidence.returns.returns).fields
     if check:
         agreement = {"att_se": post.gmm.att_se, "agrees": check.agrees, "verdict": check.verdict}
+        agreement |= {"sampler_passed": check.sampler_passed, "distance": check.distance}
         fields["gmm"] = _estimate_fields(estimates["GMM"]) | agreement
+    if post._checks_priors:
+        prior = post.prior_check(evidence.level)
+        shown = ("given", "conflicts", "p_value", "finding", "table")
+        fields["prior_check"] = {name: getattr(prior, name) for name in shown}
     if evidence.diagnostics.value:
         fields["diagnostics"] = evidence.diagnostics.value.table
     for key, name in (("plain", PLAIN), ("sdid", SDID)):

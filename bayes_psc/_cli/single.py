@@ -1,13 +1,15 @@
 """The commands for one treated unit or group: demo, fit, report, returns and gmm."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
 import freq_psc
 from bayes_psc._cli import data, describe, fit_flags
+from bayes_psc._cli.cells_command import describe_cells
 from bayes_psc._cli.command import Command, Output
 from bayes_psc._cli.flag_names import Arguments, Flags, flag, pick, switch
-from bayes_psc._cli.many_command import describe_many
+from bayes_psc._cli.many_command import MANY, describe_many
 from bayes_psc._cli.output import save_figure
 from bayes_psc._cli.remedies import with_flags
 from bayes_psc._cli.returns_command import (
@@ -19,16 +21,19 @@ from bayes_psc._cli.returns_command import (
 )
 from bayes_psc._fitting.fit import fit
 from bayes_psc._fitting.posterior import Posterior
-from bayes_psc._many.many_posterior import ManyPosterior, load
+from bayes_psc._many.cells_posterior import CellsPosterior
+from bayes_psc._many.many_posterior import load
 from bayes_psc._report import page
 from bayes_psc._report.document import FirstScreen
 from bayes_psc._report.evidence import Evidence
 from bayes_psc._report.returns_section import ReturnsSection
+from bayes_psc._report.several import Several
 from freq_psc import PanelError
 
 _DATA = {"layout": data.LAYOUT, "panel": data.PANEL, "file": data.FILE, "model": fit_flags.MODEL}
 _FITTING = _DATA | {"noise and priors": fit_flags.PRIORS, "sampling": fit_flags.SAMPLING}
 _OUTPUT = fit_flags.OUTPUT | fit_flags.SAVE | fit_flags.PART
+_SEVERAL = MANY.groups["summaries"]
 _PAGE: Flags = {
     "output": flag("the page; default: report.html", metavar="FILE", default="report.html"),
     "title": flag("the page's title"),
@@ -71,7 +76,7 @@ def _returns(given: Arguments) -> Output:
         saved, total = _load({k: v for k, v in given.items() if k != "spend"}), _total(given)
         if not isinstance(saved, Posterior):
             raise PanelError(
-                "Returns are for one fit, and this file holds several. See psc report."
+                "This file holds several fits. For the returns of cells, see psc cells."
             )
         post = saved
     if "save" in given:
@@ -101,7 +106,7 @@ def _is_saved(given: Arguments) -> bool:
     return Path(given["file"]).suffix.lower() == ".nc"
 
 
-def _load(given: Arguments) -> Posterior | ManyPosterior:
+def _load(given: Arguments) -> Posterior | Several:
     if extra := [name for flags in _FITTING.values() for name in pick(given, flags)]:
         raise PanelError(f"A saved fit is reported as it is, so {extra[0]}= does not apply.")
     return load(given["file"])
@@ -109,12 +114,13 @@ def _load(given: Arguments) -> Posterior | ManyPosterior:
 
 def _report(given: Arguments) -> Output:
     if not _is_saved(given):
+        _refuse(given, _SEVERAL, "one fit")
         post = fit(data.read_panel(given), **fit_flags.fit_options(given))
-    elif isinstance(saved := _load(given), ManyPosterior):
-        page.check_no_part(given.get("effects_begin"), given.get("effects_end"))
-        return describe_many(saved, given)
-    else:
+    elif isinstance(saved := _load(given), Posterior):
+        _refuse(given, _SEVERAL, "one fit")
         post = saved
+    else:
+        return _report_several(saved, given)
     evidence = _examine(post, given)
     if given.get("sensitivity", True):
         evidence = page.with_analyses(evidence, given.get("n_jobs"), given["progressbar"])
@@ -122,6 +128,20 @@ def _report(given: Arguments) -> Output:
     page.write_report(evidence, top, given["output"])
     fields = describe.posterior(evidence, evidence.all_estimates).fields
     return describe.first_screen(top, fields)
+
+
+def _report_several(result: Several, given: Arguments) -> Output:
+    page.check_no_part(given.get("effects_begin"), given.get("effects_end"))
+    if isinstance(result, CellsPosterior):
+        _refuse(given, ("weights", "after"), "cells")
+        return describe_cells(result, given)
+    _refuse(given, RETURNS_FLAGS, "a roll-out")
+    return describe_many(result, given)
+
+
+def _refuse(given: Arguments, names: Iterable[str], kind: str) -> None:
+    if extra := [name for name in names if name in given]:
+        raise PanelError(f"{extra[0]}= does not apply to {kind}.")
 
 
 def _gmm(given: Arguments) -> Output:
@@ -169,7 +189,9 @@ REPORT = Command(
     "report",
     "write one HTML page with the finding and a verdict on it",
     _report,
-    _FITTING | {"returns, with --spend": RETURNS_FLAGS, "output": _OUTPUT, "report": _PAGE},
+    _FITTING
+    | {"returns, with --spend": RETURNS_FLAGS, "output": _OUTPUT, "report": _PAGE}
+    | {"a saved roll-out or cells": _SEVERAL},
     _EXAMPLE.format("report", "--donors all -o leeds.html") + "\npsc report fit.nc",
     file="the data, as for psc fit, or a fit that --save wrote",
 )
