@@ -6,16 +6,17 @@ data first, adjusts for covariates, and puts the result in the data's units.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from freq_psc._common.errors import PanelError, collect_warnings
+from freq_psc._common.errors import DiagnosticWarning, PanelError, PSCWarning, collect_warnings
 from freq_psc._common.types import Array, BoolArray, Label
 from freq_psc._inference.diagnostics import Diagnostics, diagnose
+from freq_psc._inference.flags import Check
 from freq_psc._methods.cross_fitted import (
     covariates,
     data_units,
@@ -144,7 +145,7 @@ class CrossFitted(Estimate):
         effect = data_units.EffectDesign.of(panel, options)
         screened = screening.screen(panel)
         outcomes = np.column_stack([screened.y, screened.W])
-        steps = partial(cross_fit, panel, screened.usable, effect.contrast)
+        steps = partial(cross_fit, screened.panel, screened.usable, effect.contrast)
         fit = steps(outcomes)
 
         # With covariates that was a pilot. Take out what they explain, and fit again.
@@ -184,13 +185,28 @@ class CrossFitted(Estimate):
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """The noise model allows for memory, so that is not flagged."""
-        checks = list(self.screened.checks)
+        checks = []
         if self.panel.covariates:
             steps = partial(cross_fit, self.panel, self.screened.usable, self.placebo_fits.contrast)
             coefficients = self.theta[self.blocks["covariates"]]
             att_se = float(self.standard_errors(self.att_gradient))
             checks.append(covariate_moved(self.panel, steps, coefficients, att_se))
-        return diagnose(self, checks).without("autocorrelation", "stationarity")
+        diagnostics = diagnose(self, checks, self._fault_checks)
+        diagnostics = diagnostics.without("autocorrelation", "stationarity")
+        return replace(diagnostics, carried_gap=self.carried_gap)
+
+    @cached_property
+    def _fault_checks(self) -> list[Check]:
+        return self.screened.review(self, self.placebo_fits.gaps)
+
+    @property
+    def cautions(self) -> Sequence[PSCWarning]:
+        flags = [check.flag for check in self._fault_checks if check.flag.severity == "warning"]
+        return [*(DiagnosticWarning(flag.message) for flag in flags), *super().cautions]
+
+    @property
+    def carried_path(self) -> Array:
+        return self.gap_forecast
 
     @cached_property
     def plain(self) -> Estimate | None:
