@@ -42,6 +42,7 @@ nav:
   - Guides:
       - california.md
       - which-method.md
+      - priors.md
       - geo-experiments.md
       - staggered.md
       - cells.md

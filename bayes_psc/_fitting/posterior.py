@@ -128,8 +128,8 @@ class Posterior(Quantities, Tabular):
     def idata(self) -> _compat.Container:
         """The posterior, prior and predictive draws, in the installed ArviZ's own container.
 
-        It has no `log_likelihood` group. The quasi-likelihood has one value a draw and none for
-        each period, so LOO and WAIC do not apply.
+        Its `log_likelihood` serves power-scaling alone. The quasi-likelihood has one value a draw
+        and none for each period, so LOO and WAIC refuse it.
 
         Examples
         --------

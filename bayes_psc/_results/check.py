@@ -24,7 +24,7 @@ from freq_psc._common.errors import listing
 from freq_psc._common.types import Array, BoolArray
 from freq_psc._display.rounding import counted, significant
 from freq_psc._display.summary import Summary, Tabular
-from freq_psc.seam import Estimate, parameter_table
+from freq_psc.seam import Estimate, parameter_names, parameter_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -187,7 +187,7 @@ def check_against_gmm(
         headline += " under the same shrinkage" + ", which tests only the sampler" * (not causes)
     return GMMCheck(
         agrees=not causes,
-        table=table,
+        table=_with_unused(table, estimate),
         verdict=" ".join([f"{headline}.", *failures, *reasons, *[finding] * bool(penalised)]),
         plain=_plain(estimate, level),
         _intervals={"Posterior": posterior, "GMM": gmm},
@@ -197,6 +197,13 @@ def check_against_gmm(
         distance_finding=finding,
         _explanation=" ".join([f"{headline}.", *reasons]),
     )
+
+
+def _with_unused(table: pd.DataFrame, estimate: Estimate) -> pd.DataFrame:
+    """Add a row for each donor that does not serve, whose weight is zero on both sides."""
+    names = pd.Index(["att", *parameter_names(estimate.given_labels)], name=table.index.name)
+    zeros = dict.fromkeys(["gmm", "gmm_se", "posterior", "posterior_sd"], 0.0)
+    return table.reindex(names).fillna(zeros | {"cause": ""})
 
 
 def _passed(target: Target, record: Record) -> str:

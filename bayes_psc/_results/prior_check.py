@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 CONFLICT_LEVEL = 0.05  # the usual level: a prior at the true effect then warns once in twenty fits
 _COMPONENTS = 200  # that stand for a set of draws
 _NOTABLY_NARROWER = 0.9  # a ratio of widths. A judgement, which chooses a sentence
+_COMPARABLE = 3  # a ratio of widths, below which two intervals are written to the same place
 _REMEDY = (
     "The answer then rests on the prior. Check its units, widen it, or report the answer without "
     "it too."
@@ -185,7 +186,12 @@ class PriorCheck(Tabular):
         return prior_plot(ax, known, self.table, self._level, self._outcome)
 
     def _text(self, row: str) -> str:
-        return str(Rounded(*self.table.loc[row, ["mean", "lower", "upper"]]))
+        """Write a row. The answer without the prior gets the digits to compare it by."""
+        ends = self.table[["mean", "lower", "upper"]]
+        widths = ends["upper"] - ends["lower"]
+        compared = row == "data" and 1 < widths["data"] / widths["posterior"] < _COMPARABLE
+        digits = Rounded(*ends.loc["posterior" if compared else row])
+        return "{} ({} to {})".format(*map(digits.text, ends.loc[row]))
 
     def _summary(self) -> Summary:
         facts = {"Intervals": f"{level_text(self._level)}, equal-tailed"}
