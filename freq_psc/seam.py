@@ -5,7 +5,7 @@ and their influence. The rest are types, argument checks and display helpers.
 """
 
 from freq_psc._gmm.covariance import lag_one_correlation
-from freq_psc._inference.flags import Diagnostics, Flag
+from freq_psc._inference.flags import Check, Diagnostics, Flag
 from freq_psc._inference.relative import CROSSES_ZERO, relative_effect, why_undefined
 from freq_psc._inference.sets import ConfidenceSet
 from freq_psc._many.averages import Average, Weights
@@ -48,6 +48,7 @@ from freq_psc._panel.periods import post_window
 from freq_psc._panel.state import panel_arguments, panel_state, restore_panel
 from freq_psc._placebo.fits import sharing_placebos
 from freq_psc._placebo.law import ScaleMixture
+from freq_psc._placebo.limits import FEWEST_CONTROLS
 from freq_psc._placebo.placebo_errors import PlaceboErrors
 from freq_psc._placebo_tests.placebo_result import Placebos
 from freq_psc._placebo_tests.refits import PlaceboCases
@@ -66,10 +67,12 @@ from freq_psc._time.timeline import period_text
 __all__ = [
     "CROSSES_ZERO",
     "DEFAULT_NOISE",
+    "FEWEST_CONTROLS",
     "OPTION_NAMES",
     "Average",
     "BridgeOption",
     "Changes",
+    "Check",
     "Clock",
     "Components",
     "ConfidenceSet",

@@ -17,8 +17,15 @@ from bayes_psc._likelihood.mixture import NORMAL_DOF, Mixture
 from freq_psc import PanelError
 from freq_psc._common.linalg import rms, span, whitener
 from freq_psc._common.types import Array
-from freq_psc._placebo.limits import FEWEST_CONTROLS
-from freq_psc.seam import DEFAULT_NOISE, Clock, Estimate, NoisePrior, PlaceboErrors, ScaleMixture
+from freq_psc.seam import (
+    DEFAULT_NOISE,
+    FEWEST_CONTROLS,
+    Clock,
+    Estimate,
+    NoisePrior,
+    PlaceboErrors,
+    ScaleMixture,
+)
 
 Noise = Literal["auto", "controls", "persistent", "hc", "hac"]
 # For noise="auto" to choose them. A judgement: with fewer, the scale's prior outweighs them.

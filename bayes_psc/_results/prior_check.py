@@ -12,7 +12,7 @@ from bayes_psc._results.marginal import Marginals
 from freq_psc._common.types import Array
 from freq_psc._display.rounding import Rounded, level_text, significant
 from freq_psc._display.summary import Summary, Tabular
-from freq_psc._inference.flags import Check, Flag
+from freq_psc.seam import Check, Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
