@@ -20,6 +20,7 @@ from typing import IO, Any, NoReturn, TypeVar
 from freq_psc._common.errors import PanelError, collect_warnings, warn
 
 MAX_MEMORY = 2 * 2**30  # twice what the largest table of numbers that the limits allow needs
+_MEMORY_PER_BYTE = 20  # more for a large file: a one-byte number takes eight, in a few copies
 _CAN_FORK = sys.platform == "linux"  # elsewhere a fork is unsafe or absent, and there is no /proc
 _POLL_SECONDS = 0.02
 _Result = TypeVar("_Result")
@@ -39,12 +40,12 @@ def reading(name: str, form: str) -> Iterator[None]:
         ) from error
 
 
-def guarded(read: Callable[[], _Result], name: str, form: str, more_memory: int = 0) -> _Result:
+def guarded(read: Callable[[], _Result], name: str, form: str, file_bytes: int = 0) -> _Result:
     """Return what `read` returns, and repeat its warnings. Any failure is a `PanelError`.
 
     `read` and its result must pickle.
     """
-    limit = MAX_MEMORY + more_memory
+    limit = MAX_MEMORY + _MEMORY_PER_BYTE * file_bytes
     reply = _forked(read, name, form, limit) if _CAN_FORK else _spawned(read, name, form)
     if reply is None:
         raise PanelError(

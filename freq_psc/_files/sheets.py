@@ -25,7 +25,7 @@ def read_sheet(raw: bytes, name: str, sheet: str | None) -> SheetGrid:
     """Return the named sheet, or the only one with a table. A merged cell fills its rows."""
     import python_calamine  # noqa: F401 (once, not in each reader's process)
 
-    return guarded(partial(_read, raw, name, sheet), name, "a workbook")
+    return guarded(partial(_read, raw, name, sheet), name, "a workbook", len(raw))
 
 
 def _read(raw: bytes, name: str, wanted: str | None) -> SheetGrid:

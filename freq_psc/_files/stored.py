@@ -5,7 +5,8 @@ import io
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
@@ -21,13 +22,13 @@ from freq_psc._common.types import Label
 from freq_psc._files.grid import tidy
 from freq_psc._files.guard import guarded
 from freq_psc._files.packed import check_unpacked, chosen_tables, refuse_past
-from freq_psc._files.text import decode_labels
+from freq_psc._files.text import decode_labels, iconv_name
 from freq_psc._roles.marks import is_missing
 from freq_psc._tables.matrices import MAX_CELLS
 from freq_psc._tables.origin import record_origin
 from freq_psc._time.spellings import Spelling, formatted_dates
 
-_R_OVERHEAD = 40  # bytes of memory for each of the file's: the reader makes objects of every string
+_R_OVERHEAD = 2  # R's reader makes several objects of every string, and so needs more memory
 _XPORT_RECORD = 80  # bytes
 _XPORT_DATA = re.compile(rb"HEADER RECORD\*{7}OBS(?:V8| {2}) {3}HEADER RECORD!{7}(.{15})")
 
@@ -63,9 +64,9 @@ def read_stored(file: Stored, spelling: Spelling, marks: Collection[Label]) -> p
                 raise PanelError(f"{file.name} is {form}. Give its table as CSV.")
         return None
     importlib.import_module(_FORMATS[forms[0]][1])  # once, not in each reader's process
-    more_memory = _R_OVERHEAD * len(file.raw) if forms[0] == "R data" else 0
+    size = len(file.raw) * (_R_OVERHEAD if forms[0] == "R data" else 1)
     read = partial(_tidy_table, forms[0], file, spelling, marks)
-    return guarded(read, file.name, forms[0], more_memory)
+    return guarded(read, file.name, forms[0], size)
 
 
 def _tidy_table(
@@ -238,9 +239,12 @@ def _record_codes(file: Stored, column: Label, labels: Mapping[Any, Any]) -> Non
 def _readstat(reader: str, file: Stored, **options: bool) -> tuple[pd.DataFrame, Any]:
     import pyreadstat
 
+    encoding = file.encoding and iconv_name(file.encoding)
+
     def call(**more: int) -> tuple[pd.DataFrame, pyreadstat.metadata_container]:
         function = getattr(pyreadstat, reader)
-        return function(io.BytesIO(file.raw), encoding=file.encoding, **more)  # type: ignore[no-any-return]
+        with _decoding(file):
+            return function(io.BytesIO(file.raw), encoding=encoding, **more)  # type: ignore[no-any-return]
 
     shape = call(metadataonly=True)[1]
     columns, rows = max(shape.number_columns or 1, 1), shape.number_rows or 0
@@ -249,6 +253,20 @@ def _readstat(reader: str, file: Stored, **options: bool) -> tuple[pd.DataFrame,
     file.check_cells(len(frame) * columns)
     _refuse_cut(file, len(frame) < rows, f"it has {len(frame):,} of its {rows:,} rows")
     return frame, facts
+
+
+@contextmanager
+def _decoding(file: Stored) -> Iterator[None]:
+    """Tell text in another encoding from damage. ReadStat has one class for all its errors."""
+    try:
+        yield
+    except Exception as error:
+        if not (isinstance(error, UnicodeError) or re.search("encoding|character set", str(error))):
+            raise
+        raise PanelError(
+            f"The text in {file.name} cannot be decoded ({error!s:.120}). Set encoding to that of "
+            'the system which wrote it, such as "cp1252".'
+        ) from error
 
 
 def _refuse_cut(file: Stored, cut: bool, why: str) -> None:
@@ -292,7 +310,11 @@ def _r(file: Stored) -> pd.DataFrame:
 
     def moments(values: np.ndarray, attributes: Mapping[str, np.ndarray]) -> pd.Index:
         stamps = pd.to_datetime(np.ma.filled(values.astype(float), np.nan), unit="s", utc=True)
-        return stamps.tz_convert(str(attributes.get("tzone", [""])[0]) or "UTC").tz_localize(None)
+        local = stamps.tz_convert(str(attributes.get("tzone", [""])[0]) or "UTC")
+        clocks = local.tz_localize(None)
+        shifts = (clocks - stamps.tz_localize(None)).nunique() > 1
+        hourly = clocks.nunique() > clocks.normalize().nunique()
+        return local if shifts and hourly else clocks  # else an hour would repeat or be absent
 
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": dates, "POSIXct": moments}
     suffix = ".rda" if file.raw.startswith(b"RD") else ".rds"
@@ -308,7 +330,12 @@ def _r(file: Stored) -> pd.DataFrame:
     for kind in (b"compact_intseq", b"compact_realseq"):
         expanders[kind] = partial(counted, expanders[kind])
     parsed = rdata.parser.parse_data(file.raw, extension=suffix, altrep_constructor_dict=expanders)
-    content = rdata.conversion.convert(parsed, classes, default_encoding=file.encoding or "utf-8")
+    native = parsed.extra.encoding  # stated since R 3.6. Under the C locale, it says nothing
+    native = native if native and not re.search("ASCII|X3.4", native) else "utf-8"
+    with _decoding(file):
+        content = rdata.conversion.convert(
+            parsed, classes, default_encoding=file.encoding or native
+        )
     objects = content if isinstance(content, dict) else {"data": content}
     frames = {str(name): one for name, one in objects.items() if isinstance(one, pd.DataFrame)}
     if not frames:

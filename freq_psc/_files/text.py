@@ -75,6 +75,16 @@ def decode_labels(labels: Sequence[bytes], encoding: str | None) -> list[str]:
         raise PanelError(f"The labels are not {encoding} text: {error}. Set encoding.") from None
 
 
+def iconv_name(encoding: str) -> str:
+    """Spell one of Python's encodings as the C library does. Any other name stays."""
+    try:
+        name = codecs.lookup(encoding).name.replace("_", "-")
+    except LookupError:
+        return encoding
+    special = {"mac-roman": "macintosh", "shift-jis": "shift_jis", "utf-8-sig": "utf-8"}
+    return special.get(name, name.replace("iso8859", "iso-8859")).upper()
+
+
 def _is_binary(raw: bytes) -> bool:
     sample = raw[:_SAMPLE_BYTES]
     return 0 in sample and (

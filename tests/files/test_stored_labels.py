@@ -1,10 +1,14 @@
 """Value labels, encodings, binary labels and cut files, in Python and in the command."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pyreadstat
 import pytest
+import rdata
 from input_cases import INPUTS, command, refusal
 from support import COLUMNS, factor_frame, to_long
 
@@ -110,6 +114,30 @@ def test_the_encoding_of_an_old_stata_file(version, encoding, name):
     assert command("old.dta", f"{FLAGS} --treated {name} --encoding {encoding}")["treated"] == name
     with pytest.warns(DataWarning, match="set encoding"):
         read_table("old.dta")
+
+
+@pytest.mark.parametrize("write", [pyreadstat.write_sav, pyreadstat.write_xport])
+@pytest.mark.parametrize(("encoding", "name"), [("windows_1251", "Москва"), ("latin-1", "Zürich")])
+def test_the_encoding_of_spss_and_sas_files(write, encoding, name):
+    write(LONG.assign(unit=LONG["unit"].replace("y", "QQQQQQ")), "data")
+    Path("data").write_bytes(Path("data").read_bytes().replace(b"QQQQQQ", name.encode(encoding)))
+    assert read_table("data", encoding=encoding)["unit"][0] == name
+    assert "Set --encoding" in refusal("data")
+
+
+def test_hours_in_an_r_file_run_on_when_the_clocks_go_back():
+    hours = pd.date_range("2024-10-26 12:00", periods=24, freq="h", tz="Europe/Berlin")
+    frame = rdata.conversion.convert_python_to_r_data(
+        WIDE.assign(t=hours.as_unit("s").asi8.astype(float)).reset_index(drop=True)
+    )
+    column = frame.object.value[-1]
+    column.attributes = rdata.conversion.to_r.ConverterFromPythonToR().convert_to_r_attributes(
+        {"class": np.array(["POSIXct", "POSIXt"]), "tzone": "Europe/Berlin"}
+    )
+    column.info.object = column.info.attributes = True
+    rdata.unparser.unparse_file("data.rds", frame)
+    panel = Panel.from_wide(read_table("data.rds"), time="t", **ROLES | {"start": "2024-10-27"})
+    assert (panel.n_pre, list(panel.time)) == (12, list(hours))
 
 
 @pytest.mark.parametrize("index", ["time", ["unit", "time"]])
