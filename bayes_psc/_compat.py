@@ -2,14 +2,21 @@
 
 import dataclasses
 import inspect
+import os
+import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache, partial
+from importlib import import_module, metadata
+from pathlib import Path
+from tempfile import TemporaryDirectory, TemporaryFile
 from types import ModuleType
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from freq_psc._common.errors import PanelError, PSCWarning, warn
 from freq_psc._common.types import Array
 
 if TYPE_CHECKING:
@@ -24,12 +31,65 @@ _TESTED_NUTPIE = ("0.16.",)
 
 @cache
 def arviz() -> ModuleType:
-    """Import ArviZ, without version 0's notice about version 1."""
+    """Import ArviZ, without version 0's notice about version 1.
+
+    That version notes the date in the user's cache folder, and fails if it cannot.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
-        import arviz
+        try:
+            return import_module("arviz")
+        except OSError:
+            with _cache_home(_temporary_folder().name):
+                return import_module("arviz")
 
-    return arviz
+
+@contextmanager
+def _cache_home(folder: str) -> Iterator[None]:
+    before = os.environ.get("XDG_CACHE_HOME")
+    os.environ["XDG_CACHE_HOME"] = folder
+    try:
+        yield
+    except OSError as error:
+        raise PanelError(
+            f"ArviZ cannot write to its cache folder ({error}). Set HOME to one that you can write."
+        ) from error
+    finally:
+        del os.environ["XDG_CACHE_HOME"]
+        os.environ.update({} if before is None else {"XDG_CACHE_HOME": before})
+
+
+@cache
+def _temporary_folder() -> TemporaryDirectory[str]:
+    """Return a private folder that lasts as long as the process."""
+    try:
+        return TemporaryDirectory(prefix="bayes-psc-", ignore_cleanup_errors=True)
+    except OSError as error:
+        raise PanelError(
+            "This fit needs a folder to write to, and neither the home folder nor a temporary one "
+            f"allows it ({error}). Set HOME or TMPDIR to one that does."
+        ) from error
+
+
+@cache
+def prepare_pymc() -> None:
+    """Let PyMC load and compile where the home folder is read-only. Call this before its import."""
+    if "pymc" not in sys.modules and metadata.version("arviz").startswith("0."):
+        arviz()  # PyMC 5 imports it
+    from pytensor import config
+
+    try:
+        for folder in (config.compiledir, config.base_compiledir):
+            TemporaryFile(dir=folder).close()
+    except (OSError, ValueError) as error:
+        # PyTensor offers no way to move these once it is imported, as it is by a user's own prior.
+        for name in ("base_compiledir", "compiledir"):
+            getattr(type(config), name).val = Path(_temporary_folder().name)
+        warn(
+            f"PyTensor cannot write to its folder ({error}), so a temporary one serves, and each "
+            'process compiles again. To keep it, set PYTENSOR_FLAGS="base_compiledir=FOLDER".',
+            PSCWarning,
+        )
 
 
 def _old_arviz() -> bool:

@@ -1,7 +1,8 @@
-"""Speed on the German panel, beside CausalPy, linearmodels and an earlier release.
+"""Speed on the German panel, by sampler and prior, and beside CausalPy and linearmodels.
 
-python benchmarks/speed.py FOLDER --peer-python PYTHON --earlier CHECKOUT, where FOLDER holds
+python benchmarks/speed.py FOLDER --families all --peer-python PYTHON, where FOLDER holds
 repgermany.dta, and PYTHON is that of an environment with benchmarks/peers.txt installed.
+With --earlier CHECKOUT, it sets default fits beside those of an earlier release instead.
 """
 
 import argparse
@@ -12,20 +13,23 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from speed_worker import DONORS, START, TREATED
+from speed_worker import DONORS, FAMILIES, START, TREATED
 from timing import median_time, timed, verdict
 
 import bayes_psc
 import freq_psc
 
+DEFAULT_FITS = ("exact", "exact, all", "nuts", "nuts, all")
+
 
 @dataclass(frozen=True)
-class Entrant:
+class Runner:
     """A fit of speed_worker.py, the Python that runs it, and the folder that it imports first."""
 
     fit: str
@@ -48,26 +52,27 @@ class Entrant:
         return json.loads(done.stdout.splitlines()[-1])
 
 
-def samplers(table: pd.DataFrame, entrants: dict[str, Entrant]) -> pd.DataFrame:
+def samplers(table: pd.DataFrame, runners: dict[str, Runner]) -> pd.DataFrame:
     """Run each with empty caches, and then in a second process that finds what the first left."""
     rows = {}
-    for name, entrant in entrants.items():
+    for name, runner in runners.items():
         with tempfile.TemporaryDirectory() as folder:
             table.to_csv(Path(folder) / "table.csv")
-            first, second = entrant.run(Path(folder), entrant.repeats), entrant.run(Path(folder), 0)
+            first, second = runner.run(Path(folder), runner.repeats), runner.run(Path(folder), 0)
         rows[name] = {"cold s": first.pop("first s"), "second s": second["first s"], **first}
-    found = pd.DataFrame(rows).T
-    found["ESS/s"] = found["ESS"] / found["warm s"]
-    return found.assign(ratio=found["ESS/s"] / found["ESS/s"].get("CausalPy", np.nan))
+    times = pd.DataFrame(rows).T
+    times["ESS/s"] = times["ESS"] / times["warm s"]
+    return times.assign(ratio=times["ESS/s"] / times["ESS/s"].get("CausalPy", np.nan))
 
 
-def targets(found: pd.DataFrame) -> list[str]:
+def targets(times: pd.DataFrame) -> list[str]:
     """Check each target whose rival was run."""
-    lines, second, warm, ratio = [], found["second s"], found["warm s"], found["ratio"]
-    if "earlier" in found.index:
-        what = "NUTS in a second process, as a share of the earlier release's time"
-        lines.append(verdict(what, second["nuts"] / second["earlier"], most=0.5))
-    if "CausalPy" in found.index:
+    lines, cold, warm, ratio = [], times["cold s"], times["warm s"], times["ratio"]
+    for name in times.index.intersection([*FAMILIES, *(f"{one}, all" for one in FAMILIES)]):
+        default = "nuts, all" if name.endswith(", all") else "nuts"
+        what = f"A first fit with {name}, over a first default one"
+        lines.append(verdict(what, cold[name] / cold[default], most=2))
+    if "CausalPy" in times.index:
         what = 'Exact with donors="all", times as fast as warm CausalPy'
         lines += [
             verdict("Warm NUTS, times CausalPy's ESS/s", ratio["nuts"], 50),
@@ -75,6 +80,18 @@ def targets(found: pd.DataFrame) -> list[str]:
             verdict(what, warm["CausalPy"] / warm["exact, all"], 30),
         ]
     return lines
+
+
+def against_earlier(table: pd.DataFrame, checkout: Path, repeats: int) -> Iterator[str]:
+    """Time warm default fits beside another checkout's, in alternating processes."""
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(Path(folder) / "table.csv")
+        for name in DEFAULT_FITS:
+            pair = Runner(name, repeats), Runner(name, repeats, source=checkout)
+            rounds = [[one.run(Path(folder), repeats)["warm s"] for one in pair] for _ in range(2)]
+            now, then = np.min(rounds, axis=0)
+            what = f"{name}: {now:.3f} s over the earlier {then:.3f} s"
+            yield verdict(what, now / then, most=1.5)
 
 
 def against_linearmodels(panel: freq_psc.Panel) -> str:
@@ -103,7 +120,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--peer-python", help="without it, CausalPy is left out")
-    parser.add_argument("--earlier", type=Path, help="a checkout of a release to set NUTS beside")
+    parser.add_argument("--earlier", type=Path, help="only set default fits beside this checkout's")
+    parser.add_argument("--families", choices=["named", "all"], help="add priors, on these donors")
     parser.add_argument("--repeats", type=int, default=3, help="warm fits (x5 for exact ones)")
     given = parser.parse_args()
     warnings.simplefilter("ignore", freq_psc.PSCWarning)
@@ -111,16 +129,20 @@ def main() -> None:
     table = long.pivot(index="year", columns="country", values="gdp").rename(index=int)
     panel = freq_psc.Panel.from_wide(table, treated=TREATED, start=START, donors=DONORS)
 
-    entrants = {name: Entrant(name, 5 * given.repeats) for name in ("exact", "exact, all")}
-    entrants |= {name: Entrant(name, given.repeats) for name in ("nuts", "nuts, all")}
     if given.earlier:
         if not (given.earlier / "bayes_psc").is_dir():
             parser.error(f"{given.earlier} holds no bayes_psc folder")
-        entrants["earlier"] = Entrant("nuts", given.repeats, source=given.earlier)
+        print(*against_earlier(table, given.earlier, 5 * given.repeats), sep="\n")
+        return
+    runners = {name: Runner(name, 5 * given.repeats) for name in DEFAULT_FITS[:2]}
+    runners |= {name: Runner(name, given.repeats) for name in DEFAULT_FITS[2:]}
+    for family in FAMILIES if given.families else ():
+        name = f"{family}, all" if given.families == "all" else family
+        runners[name] = Runner(name, given.repeats)
     if given.peer_python:
-        entrants["CausalPy"] = Entrant("CausalPy", given.repeats, given.peer_python)
-    found = samplers(table, entrants)
-    print(found.round(3).to_string(), *targets(found), sep="\n", flush=True)
+        runners["CausalPy"] = Runner("CausalPy", given.repeats, given.peer_python)
+    times = samplers(table, runners)
+    print(times.round(3).to_string(), *targets(times), sep="\n", flush=True)
     if importlib.util.find_spec("linearmodels"):
         print(against_linearmodels(panel))
     else:

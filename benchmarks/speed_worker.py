@@ -16,12 +16,36 @@ DONORS = ["Austria", "Japan", "Netherlands", "Switzerland", "USA"]
 Draws = Callable[[], np.ndarray]  # the average effect's, shape (chains, draws)
 
 
-def ours(sampler: str, donors: str | list[str], table: pd.DataFrame, seed: int) -> Draws:
+FAMILIES = (
+    "SumToOne", "Dirichlet", "Horseshoe", "RandomWalk", "Laplace", "hyperprior", "Student-t att",
+)  # fmt: skip
+
+
+def family_priors(family: str) -> object:
+    """Only a PyMC distribution imports PyMC, and that counts toward its time."""
+    import bayes_psc
+
+    if hasattr(bayes_psc, family):
+        block = "trend" if family == "RandomWalk" else "weights"
+        return bayes_psc.Priors(**{block: getattr(bayes_psc, family)()})
+    import pymc as pm
+
+    if family == "Student-t att":
+        return bayes_psc.Priors(att=pm.StudentT.dist(4, mu=0, sigma=2000))
+    if family == "Laplace":
+        return bayes_psc.Priors(pm.Laplace.dist(0, 1))
+    return bayes_psc.Priors(pm.Normal.dist(0.2, pm.HalfNormal.dist(0.5)))
+
+
+def ours(
+    sampler: str, donors: str | list[str], table: pd.DataFrame, seed: int, family: str | None = None
+) -> Draws:
     import bayes_psc
     import freq_psc
 
     panel = freq_psc.Panel.from_wide(table, treated=TREATED, start=START, donors=donors)
-    post = bayes_psc.fit(panel, sampler=sampler, seed=seed, progressbar=False)
+    priors = family and family_priors(family)
+    post = bayes_psc.fit(panel, priors=priors, sampler=sampler, seed=seed, progressbar=False)
     return lambda: post.idata["posterior"]["att"].values
 
 
@@ -41,6 +65,8 @@ FITS = {
     "exact, all": partial(ours, "exact", "all"),
     "nuts": partial(ours, "nuts", DONORS),
     "nuts, all": partial(ours, "nuts", "all"),
+    **{name: partial(ours, "nuts", DONORS, family=name) for name in FAMILIES},
+    **{f"{name}, all": partial(ours, "nuts", "all", family=name) for name in FAMILIES},
     "CausalPy": causalpy,
 }
 

@@ -116,7 +116,7 @@ def compile_model(
 
     Warn and return None where the model is sound, but nutpie or Numba cannot run.
     """
-    from bayes_psc._sampling.density import Density, check_model
+    from bayes_psc._sampling.density import check_model
 
     text = "Compiling the model. It takes about a minute, or seconds once it is on disk."
     culprit = "nutpie cannot run here"
@@ -125,7 +125,7 @@ def compile_model(
         import_module("nutpie.compiled_pyfunc")
         culprit = "Numba cannot compile this model"
         with _announcing(progressbar, text):
-            density = Density.of(model, names)
+            density = _density(model, names)
     except Exception as error:
         check_model(model)
         warn(
@@ -135,3 +135,18 @@ def compile_model(
         )
         return None
     return _python_model(density, len(density.start), density.jittered), density
+
+
+def _density(model: "Model", names: list[str]) -> "Density":
+    """Compile the model, and again if a damaged file in PyTensor's cache was in the way."""
+    from pytensor import config
+
+    from bayes_psc._sampling.density import Density
+    from bayes_psc._sampling.numba_cache import remove_damaged
+
+    try:
+        return Density.of(model, names)
+    except Exception:
+        if not remove_damaged(config.base_compiledir / "numba"):
+            raise
+    return Density.of(model, names)

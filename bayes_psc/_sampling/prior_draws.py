@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from bayes_psc import _compat
 from bayes_psc._labels import coordinates
 from bayes_psc._priors.resolved import ResolvedPriors
 from bayes_psc._sampling.latent_priors import LatentPriors
@@ -62,6 +63,7 @@ def draw_prior(
         others, latent = priors.draw(count, rng)
         return np.hstack([normal, others]) @ inverse.T, priors.extras(latent)
 
+    _compat.prepare_pymc()
     import pymc as pm
     import pytensor.tensor as pt
 

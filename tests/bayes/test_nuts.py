@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import joblib
@@ -192,6 +193,17 @@ def test_pymc_takes_over_where_nutpie_cannot_run(panel, monkeypatch):
     with pytest.warns(freq_psc.PSCWarning, match="nutpie cannot run"):
         post = nuts(panel, noise="hc", chains=2, tune=300)
     assert_same_distribution(draws(post), draws(exact(panel, noise="hc")), effective_draws(post))
+
+
+@pytest.mark.parametrize("priors", [None, Priors(bayes_psc.Dirichlet(2))])
+def test_an_untested_nutpie_gives_the_same_draws_by_its_public_route(panel, priors, monkeypatch):
+    options = {"priors": priors, "chains": 1, "draws": 100, "tune": 100}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", freq_psc.ConvergenceWarning)
+        expected = nuts(panel, **options)
+        monkeypatch.setattr(_compat, "_TESTED_NUTPIE", ())
+        monkeypatch.setattr(engine, "run_model", None)
+        np.testing.assert_array_equal(draws(nuts(panel, **options)), draws(expected))
 
 
 def test_a_nan_draw_fails_its_own_fit_and_no_other(monkeypatch):
