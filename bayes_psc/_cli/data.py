@@ -199,10 +199,21 @@ def _windows(texts: list[str]) -> list[tuple[str, ...] | str]:
         inside = re.search(r"\d[ T]\d\d?:\d\d|, ", text) or text.count(":") > 1
         marks = [r"\.\.| to ", r",(?! )", *([] if inside else [":"])]
         parts = next((cut for mark in marks if len(cut := re.split(mark, text)) > 1), None)
+        parts = parts or _dashed(text)
         windows.append(tuple(part.strip() for part in parts) if parts else text)
     if len(windows) == 2 and all(isinstance(window, str) for window in windows):
         return [tuple(texts)]
     return windows
+
+
+def _dashed(text: str) -> list[str]:
+    """Split 66-79, 1975-1977 or 2024-05-03/2024-05-09, but no month or fiscal year."""
+    if days := re.fullmatch(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)", text):
+        return list(days.groups())
+    if not (ends := re.fullmatch(r"(\d+)-(\d+)", text)) or int(ends[2]) <= int(ends[1]):
+        return []
+    one_period = len(ends[2]) == 4 and (len(ends[1]) < 3 or int(ends[2]) == int(ends[1]) + 1)
+    return [] if one_period else list(ends.groups())
 
 
 def _weights(text: str) -> str | list[float] | dict[str, float]:

@@ -22,6 +22,7 @@ EXACT = ["--sampler", "exact", "--seed", 1]
 @pytest.fixture(autouse=True)
 def _in_a_new_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # `room_for` would cut a cache short
 
 
 @contextmanager
