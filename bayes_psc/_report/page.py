@@ -22,7 +22,7 @@ from freq_psc._common.errors import check_level
 from freq_psc._common.writing import check_destination
 from freq_psc._display.rounding import significant
 from freq_psc._display.view import choose_view
-from freq_psc.seam import Details, Period
+from freq_psc.seam import Details, Period, Weights
 
 
 def report(
@@ -34,6 +34,8 @@ def report(
     level: float = 0.95,
     effects_begin: Period | None = None,
     effects_end: Period | None = None,
+    before: int | None = None,
+    weights: Weights = None,
     break_even: float | None = None,
     cooldown: int | None = None,
     n_jobs: int | None = None,
@@ -60,6 +62,10 @@ def report(
         The intervals' probability.
     effects_begin, effects_end : period, optional
         A part of the post period whose effects the page gives too, as `Posterior.effects` does.
+    before : int, optional
+    weights : optional
+        For several units, as in their `event_study`: how many periods before the start to test,
+        and how to weigh the units.
     break_even : float, optional
     cooldown : int, optional
         For a fit with spend, whose page gives the return on it, as `Posterior.returns` does.
@@ -92,8 +98,10 @@ def report(
         check_no_part(effects_begin, effects_end)
         if break_even is not None or cooldown is not None:
             raise PanelError("break_even= and cooldown= are for one fit with spend=.")
-        return report_many(ReadOut.of(post, level), destination, title)
+        return report_many(ReadOut.of(post, level, weights=weights, before=before), destination, title)
     check_posterior(post)
+    if before is not None or weights is not None:
+        raise PanelError("before= and weights= are for several units, from fit_many.")
     evidence = Evidence.of(post, level, effects_begin, effects_end)
     evidence = replace(evidence, returns=ReturnsSection.of(post, level, break_even, cooldown))
     if sensitivity:

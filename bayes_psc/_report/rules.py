@@ -5,6 +5,7 @@ A check counts against a finding only if it marks answers that are worse, which
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from bayes_psc._report.document import Tone
 from bayes_psc._report.evidence import INTERVAL, SDID, Evidence
@@ -51,7 +52,7 @@ _TOPICS = {
 def points(evidence: Evidence) -> list[Point]:
     """Return what each check says of the finding. Among equals, the more telling comes first."""
     stress = list(_analyses(evidence))
-    return [
+    said = [
         *_prior(evidence),
         *_totals(evidence),
         *_unobserved(evidence),
@@ -63,6 +64,10 @@ def points(evidence: Evidence) -> list[Point]:
         *_robust_set(evidence),
         *_computation(evidence),
     ]
+    if not evidence.effect().sign or any(point.adverse for point in said):
+        return said
+    # A finding that passed everything is shown with what no check can test.
+    return [replace(p, always_shown=True) if p.rule == "spillover" else p for p in said]
 
 
 def _prior(evidence: Evidence) -> Iterator[Point]:
@@ -154,7 +159,8 @@ def _flags(evidence: Evidence) -> Iterator[Point]:
     for flag in warned:
         if flag not in evidence.fault_flags and flag.code != "prior_conflict":
             tone = _FLAG_TONES.get(flag.code, "caution")
-            yield Point(tone, _FLAGS.get(flag.code, flag.finding), "the fit", flag.code)
+            text = _FLAGS.get(flag.code, flag.finding)
+            yield Point(tone, text, "the fit", flag.code, always_shown=tone == "info")
     if evidence.diagnostics.value and not warned:
         yield Point("pass", "The routine checks of the fit raised no warning.", "the fit", "flags")
 

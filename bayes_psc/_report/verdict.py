@@ -56,7 +56,7 @@ def verdict(checks: Sequence[Point], effect: Rounded, stressed: bool) -> Verdict
     reasons += [point for point in others if not point.adverse]
     if len(reasons) + len(shown) < 2:
         reasons.append(Reason("info", "The finding rests on the model's own interval alone."))
-    reasons = sorted([*shown, *reasons[:room]], key=lambda r: min(TONES.index(r.tone), 2))
+    reasons = sorted([*shown, *reasons[:room]], key=lambda reason: TONES.index(reason.tone))
     return Verdict(*_grade(worst, bool(effect.sign), stressed), tuple(reasons))
 
 

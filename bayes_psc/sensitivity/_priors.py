@@ -265,6 +265,9 @@ def power_scaling(post: Posterior) -> ByParameter:
         "info",
         "Small changes to the assumptions leave the effect alone.",
     )
-    if prior["att"]:
+    priors = settings_of(post).priors
+    if prior["att"] and priors.violations and not priors.given:
+        judged = ("info", "The interval follows the allowance for assumptions that may fail.")
+    elif prior["att"]:
         judged = ("caution", "The effect moves with small changes to the starting assumptions.")
     return ByParameter(title, table, finding, *judged, columns, POWER_SCALING_THRESHOLD)

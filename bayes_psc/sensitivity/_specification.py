@@ -5,11 +5,13 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from bayes_psc._fitting.posterior import Posterior, check_posterior
 from bayes_psc._likelihood.quasi import ENOUGH_CONTROLS, Noise
 from bayes_psc.sensitivity._analysis import Sweep, fitted_of, identity, judge_sweep, refit, sweep
 from freq_psc import PanelError
+from freq_psc._display.rounding import Rounded
 from freq_psc.seam import Specification
 
 if TYPE_CHECKING:
@@ -71,7 +73,7 @@ def specification_curve(
     -------
     SpecificationCurve
         Beside `table` and `finding`, `n_agreeing` of its `n_fitted` rows share the fit's
-        conclusion.
+        conclusion. The outcome is never "pass" if that rests on the last pre periods.
 
     References
     ----------
@@ -104,8 +106,33 @@ def specification_curve(
     table = sweep([partial(identity, post), *makers], "Specifications", level, n_jobs, progressbar)
     table.insert(0, "kind", ["base", *(kind for kind, _ in rows)])
     table.insert(1, "change", ["as fitted", *(name for _, name in rows)])
-    judged = judge_sweep(table, "specifications", "ways to set up the analysis", level)
-    return SpecificationCurve("Specification curve", table, *judged)
+    finding, outcome, reason = judge_sweep(
+        table, "specifications", "ways to set up the analysis", level
+    )
+    if hinge := _hinge(table):
+        finding = f"{finding[:-1]}; {hinge[0].lower()}{hinge[1:]}"
+        if outcome == "pass":
+            outcome, reason = "caution", hinge
+    return SpecificationCurve("Specification curve", table, finding, outcome, reason)
+
+
+def _hinge(table: pd.DataFrame) -> str:
+    """Say so if the conclusion rests on the last pre periods, as after a dip (Ashenfelter 1978).
+
+    Leaving them out also widens the interval, which is no fault. So the conclusion must change
+    under the fit's own width too.
+    """
+    half = (table["upper"] - table["lower"]) / 2
+    centre = table["lower"] + half  # which, unlike the draws' mean, needs no seed
+    own, same_width = (np.sign(centre) * (centre.abs() > width) for width in (half, half[0]))
+    late = table["change"].str.startswith(Specification.WITHOUT_LAST) & (table["kind"] == "window")
+    changed = late & centre.notna() & (own != own[0]) & (same_width != own[0])
+    if not changed.any():
+        return ""
+    row = (centre[changed] - centre[0]).abs().idxmax()
+    periods = table.at[row, "change"].replace("pre period", "period")
+    estimate = Rounded(centre[row], *table.loc[row, ["lower", "upper"]]).estimate
+    return f"The conclusion changes {periods} before the start: the estimate is then {estimate}."
 
 
 def _refit_as(post: Posterior, specification: Specification) -> Posterior:

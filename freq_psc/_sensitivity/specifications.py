@@ -36,6 +36,7 @@ class Specification:
     KINDS: ClassVar = (
         "donors", "proxies", "roles", "window", "noise", "weighting", "trend", "method",
     )  # fmt: skip
+    WITHOUT_LAST: ClassVar = "without the last"  # begins the names of those that skip pre periods
 
     kind: str
     name: str
@@ -90,7 +91,7 @@ def _without_last_periods(panel: Panel) -> Iterator[tuple[str, Changes]]:
         if 0 < count <= n_pre // 3:
             periods = "pre period" if count == 1 else f"{count} pre periods"
             last = (plain(panel.time[n_pre - count]), plain(panel.time[n_pre - 1]))
-            yield f"without the last {periods}", {"skip": [*panel._roles.skip, last]}
+            yield f"{Specification.WITHOUT_LAST} {periods}", {"skip": [*panel._roles.skip, last]}
 
 
 def _uses_proxies(fitted: Estimate) -> bool:
