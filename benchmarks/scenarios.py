@@ -125,7 +125,9 @@ def proxies_miss_a_factor(w: World) -> None:
         w.table[unit] = w.table["c0"] + w.noise(sd=3)
 
 
-@scenario("weighting_disagrees", "overidentification", "empty_robust_set", "proxy_violation", "poor_fit")
+@scenario(
+    "weighting_disagrees", "overidentification", "empty_robust_set", "proxy_violation", "poor_fit"
+)
 def one_huge_invalid_proxy(w: World) -> None:
     w.named(weighting="identity", noise="hac")
     w.table["c2"] = 1000 * (w.table["y"] - (w.table["c0"] + w.table["c1"]) / 2)
@@ -153,7 +155,8 @@ def a_hump_under_a_constant_trend(w: World) -> None:
 
 @scenario("poor_fit", "overidentification", "empty_robust_set")
 def an_unrelated_treated_unit(w: World) -> None:
-    w.table["y"] = 50 + w.noise(sd=0.1)
+    w.named()
+    w.table["y"] = 50 + w.noise()
 
 
 @scenario("absurd_fit", "weak_proxies", "broken_control", "spillover")

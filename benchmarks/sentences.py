@@ -53,7 +53,11 @@ def drift(world: World, evidence: Evidence, point: Point) -> bool | None:
     after = evidence.post.counterfactual.abs()
     after = after.reindex(world.table.index[-N_POST:]).ffill().to_numpy()
     ramp = RAMP * N_POST / evidence.post.panel.n_post
-    return tips(world, evidence, point.text, -evidence.effect().sign * ramp * after, "y")
+    against = -evidence.effect().sign * ramp * after
+    # Through weak surrogates, a rise of the outcome can lower the estimate.
+    paths = (against, -against) if "surrogates" in world.roles else (against,)
+    told = [tips(world, evidence, point.text, path, "y") for path in paths]
+    return None if None in told else any(told)
 
 
 def spillover(world: World, evidence: Evidence, point: Point) -> bool | None:
@@ -130,6 +134,15 @@ def zero_in_robust_set(world: World, evidence: Evidence, point: Point) -> bool |
     return 0 in evidence.post.gmm.anderson_rubin()
 
 
+def carried_gap(world: World, evidence: Evidence, point: Point) -> bool | None:
+    """The two parts must add up to the estimate."""
+    if len(figures(point.text)) < 2:
+        return None
+    gap, without = figures(point.text)
+    signed = gap if "raises" in point.text else -gap
+    return abs(without + signed - evidence.post.att) < evidence.post.att_se / 2
+
+
 def fault(world: World, evidence: Evidence, point: Point) -> bool | None:
     named = world.culprit == "y" or world.culprit in point.text
     return point.rule in world.faults and named
@@ -145,8 +158,11 @@ def speaks(point: Point) -> bool:
 
 
 CHECKS: dict[str, Check] = {
-    **{one.__name__: one for one in (drift, spillover, proxy_violation, power, sdid, prior, totals)},
+    **{
+        one.__name__: one for one in (drift, spillover, proxy_violation, power, sdid, prior, totals)
+    },
     "zero_in_robust_set": zero_in_robust_set,
+    "carried_gap": carried_gap,
     **dict.fromkeys(("specification_curve", "prior_sweep"), sweep),
     **dict.fromkeys(("placebo_in_time", "placebo_in_space"), placebos),
     **dict.fromkeys(("broken_control", "partial_period"), fault),
@@ -158,7 +174,10 @@ def run(name: str, seed: int) -> tuple[dict[str, object], list[dict[str, object]
     world = World.of(seed)
     SCENARIOS[name](world)
     evidence = page.with_analyses(Evidence(world.fit(), 0.95), None, progressbar=False)
-    said = points(evidence)
+    notes = [flag for flag in evidence.flags if flag.severity == "note"]
+    said = points(evidence) + [
+        Point("info", n.finding, "", n.code, always_shown=True) for n in notes
+    ]
     sentences = [
         {"scenario": name, "rule": point.rule, "text": point.text, "true": true}
         for point in said

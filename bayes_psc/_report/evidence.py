@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-import numpy as np
 import pandas as pd
 
 import freq_psc
@@ -88,10 +87,9 @@ class Evidence:
         return self.post.prior_check(self.level) if self.post._checks_priors else None
 
     @property
-    def forecasts_gap(self) -> bool:
-        """Whether the counterfactual carries on a gap that was open at the start."""
-        offset = attempt(lambda: self.post._estimate.data.offset).value
-        return offset is not None and bool(np.any(offset))
+    def carried_gap(self) -> float:
+        """The part of the effect that comes from carrying on a gap that was open at the start."""
+        return float(self.diagnostics.value.carried_gap) if self.diagnostics.value else 0.0
 
     @cached_property
     def check(self) -> Outcome:

@@ -8,13 +8,12 @@ from pathlib import Path
 import pandas as pd
 
 from bayes_psc._fitting.posterior import Posterior, check_posterior
-from bayes_psc._many.many_posterior import ManyPosterior
 from bayes_psc._report import wording
 from bayes_psc._report.document import FirstScreen, write_page
 from bayes_psc._report.evidence import Evidence, as_table, defined_effects
-from bayes_psc._report.many_page import ReadOut, report_many
 from bayes_psc._report.returns_section import ReturnsSection
 from bayes_psc._report.rules import points
+from bayes_psc._report.several import Several, report_several
 from bayes_psc._report.verdict import verdict
 from bayes_psc.sensitivity import suite
 from freq_psc import PanelError
@@ -22,11 +21,11 @@ from freq_psc._common.errors import check_level
 from freq_psc._common.writing import check_destination
 from freq_psc._display.rounding import significant
 from freq_psc._display.view import choose_view
-from freq_psc.seam import Details, Period, Weights
+from freq_psc.seam import Details, Period, Weights, period_text
 
 
 def report(
-    post: Posterior | ManyPosterior,
+    post: Posterior | Several,
     path: str | PathLike[str],
     *,
     title: str | None = None,
@@ -34,8 +33,9 @@ def report(
     level: float = 0.95,
     effects_begin: Period | None = None,
     effects_end: Period | None = None,
-    before: int | None = None,
     weights: Weights = None,
+    before: int | None = None,
+    after: int | None = None,
     break_even: float | None = None,
     cooldown: int | None = None,
     n_jobs: int | None = None,
@@ -48,9 +48,8 @@ def report(
 
     Parameters
     ----------
-    post : Posterior, or the result of `fit_many`
-        The latter's page has the units' mean effect and event study, and its own checks in place
-        of the sensitivity analyses.
+    post : Posterior, or the result of `fit_many` or `fit_cells`
+        The page of several units or cells has its own checks in place of the sensitivity analyses.
     path : str or path
         An earlier file there is replaced only once the page is whole.
     title : str, optional
@@ -62,13 +61,14 @@ def report(
         The intervals' probability.
     effects_begin, effects_end : period, optional
         A part of the post period whose effects the page gives too, as `Posterior.effects` does.
-    before : int, optional
     weights : optional
-        For several units, as in their `event_study`: how many periods before the start to test,
-        and how to weigh the units.
+        For several units: how to weigh them, as in their `event_study`.
+    before, after : int, optional
+        For several units: how many periods before the start to test, and after it to show.
     break_even : float, optional
+        For a fit with spend, whose page gives the return on it: as in `Posterior.returns`.
     cooldown : int, optional
-        For a fit with spend, whose page gives the return on it, as `Posterior.returns` does.
+        Likewise.
     n_jobs : int, optional
         joblib's workers for the sensitivity analyses.
     progressbar : bool
@@ -94,14 +94,22 @@ def report(
     """
     check_level(level)
     destination = check_destination(path)
-    if isinstance(post, ManyPosterior):
+    if isinstance(post, Several):
         check_no_part(effects_begin, effects_end)
-        if break_even is not None or cooldown is not None:
-            raise PanelError("break_even= and cooldown= are for one fit with spend=.")
-        return report_many(ReadOut.of(post, level, weights=weights, before=before), destination, title)
+        return report_several(
+            post,
+            destination,
+            title,
+            level,
+            weights=weights,
+            before=before,
+            after=after,
+            break_even=break_even,
+            cooldown=cooldown,
+        )
     check_posterior(post)
-    if before is not None or weights is not None:
-        raise PanelError("before= and weights= are for several units, from fit_many.")
+    if any(option is not None for option in (weights, before, after)):
+        raise PanelError("weights=, before= and after= are for several units, from fit_many.")
     evidence = Evidence.of(post, level, effects_begin, effects_end)
     evidence = replace(evidence, returns=ReturnsSection.of(post, level, break_even, cooldown))
     if sensitivity:
@@ -166,14 +174,23 @@ def write_report(evidence: Evidence, top: FirstScreen, path: str | PathLike[str]
         estimates=estimates,
         estimators=wording.estimators(evidence, estimates.index),
         defined_effects=defined_effects,
+        fault_table=_fault_table,
         probability=wording.probability(post),
         robust_set=wording.robust_set(evidence),
         details=_details(evidence.details),
         record=post._record,
         facts=post._facts(level),
         advice=post._advice,
+        carried_gap=wording.carried_gap(evidence),
         problems=post._problems,
         specification=wording.specification(post),
+    )
+
+
+def _fault_table(faults: pd.DataFrame) -> pd.DataFrame:
+    """Write units and periods as they were typed, not as numbers to be rounded."""
+    return faults.assign(
+        **{name: faults[name].map(period_text) for name in ("unit", "begin", "end")}
     )
 
 

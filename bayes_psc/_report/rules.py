@@ -7,6 +7,7 @@ A check counts against a finding only if it marks answers that are worse, which
 from collections.abc import Iterator
 from dataclasses import replace
 
+from bayes_psc._report import wording
 from bayes_psc._report.document import Tone
 from bayes_psc._report.evidence import INTERVAL, SDID, Evidence
 from bayes_psc._report.verdict import COMPUTATION, Point
@@ -57,6 +58,7 @@ def points(evidence: Evidence) -> list[Point]:
         *_totals(evidence),
         *_unobserved(evidence),
         *_faults(evidence),
+        *_carried_gap(evidence),
         *stress[:2],
         *_sdid(evidence),
         *stress[2:],
@@ -119,7 +121,17 @@ def _unobserved(evidence: Evidence) -> Iterator[Point]:
 def _faults(evidence: Evidence) -> Iterator[Point]:
     for flag in evidence.fault_flags:
         if flag.severity == "warning":
-            yield Point("caution", flag.finding, "faults in the data", flag.code)
+            yield Point("caution", flag.finding, "faults in the data", flag.code, always_shown=True)
+
+
+def _carried_gap(evidence: Evidence) -> Iterator[Point]:
+    """The forecast earns accuracy, so it is no doubt in itself. It is shown where it matters."""
+    if text := wording.carried_gap(evidence):
+        effect, gap = evidence.effect(), evidence.carried_gap
+        without = Rounded(effect.mean - gap, effect.lower - gap, effect.upper - gap)
+        unusual = any(flag.code == "unusual_last_stretch" for flag in evidence.flags)
+        shown = unusual or without.sign != effect.sign
+        yield Point("info", text, "the gap at the start", "carried_gap", always_shown=shown)
 
 
 def _analyses(evidence: Evidence) -> Iterator[Point]:

@@ -18,6 +18,7 @@ from freq_psc._display.view import period_name
 from freq_psc.seam import panel_arguments, period_text
 
 _YEARS = (1800, 2200)
+_NEGLIGIBLE = 0.02  # of the interval's width, which is about the precision that is printed
 _UNSAID = {"bridge": "'linear'", "method": "'outcome_bridge'"}  # defaults, in the papers' terms
 
 
@@ -57,6 +58,21 @@ def probability(post: Posterior) -> str:
     """Say how sure the model is of the effect's direction."""
     direction, sure = _leaning(post)
     return f"If the model holds, the probability that the effect is {direction} is {sure}."
+
+
+def carried_gap(evidence: Evidence) -> str:
+    """Say how much of the effect is the gap carried forward, or nothing if the fit carries none."""
+    if not (gap := evidence.carried_gap):
+        return ""
+    effect = evidence.seedless_effect
+    opening = "The gap that was open at the start is carried forward"
+    if abs(gap) < _NEGLIGIBLE * (effect.upper - effect.lower):
+        return f"{opening}, which hardly moves the estimate."
+    moves, size = "raises" if gap > 0 else "lowers", effect.text(abs(gap))
+    if evidence.prior_check is not None:  # which would take back a part of any change
+        return f"{opening}, which {moves} the estimate without the prior by {size}."
+    otherwise = effect.text(effect.mean - gap)
+    return f"{opening}, which {moves} the estimate by {size}. Otherwise it would be {otherwise}."
 
 
 def key_numbers(evidence: Evidence, checks: tuple[int, int] | None) -> tuple[KeyNumber, ...]:

@@ -95,8 +95,9 @@ def prior_sweep(
     post : Posterior
     priors : mapping of name to Priors, optional
         By default: the default priors in place of yours, flat ones, normal and sum-to-one weights
-        at several scales, and two sceptical priors on the trend. Those that the fit cannot take
-        are left out.
+        at several scales, and two sceptical priors on the trend. Your own normal prior on the
+        effect is instead halved, doubled and centred on zero. Those that the fit cannot take are
+        left out.
     nuts : bool
         Add Dirichlet and horseshoe weights to the defaults. Each compiles a model.
     level : float
@@ -156,6 +157,18 @@ def _default_sweep(post: Posterior, nuts: bool) -> dict[str, Priors]:
     if not estimate.open_directions.size:
         named["flat"] = replace(as_priors("flat"), violation=base.violation)
     named |= {f"weights {name}": replace(base, weights=one) for name, one in weights.items()}
+    for name in ("att", "relative"):
+        if isinstance(prior := getattr(base, name), Normal) and np.isfinite(
+            sd := np.asarray(prior.sigma, float)
+        ):
+            variants = {
+                "half as wide": Normal(prior.mu, float(sd) / 2),
+                "twice as wide": Normal(prior.mu, float(sd) * 2),
+                "centred on zero": Normal(0, float(sd)),
+            }
+            return named | {
+                f"{name} {how}": replace(base, **{name: one}) for how, one in variants.items()
+            }
     size = np.hypot(post.gmm.trend, post.gmm.trend_se).to_numpy()
     for k in (3, 1):
         named[f"trend normal, sd {k} x its size"] = replace(base, trend=Normal(0, k * size))
@@ -258,7 +271,7 @@ def power_scaling(post: Posterior) -> ByParameter:
     finding = (
         f"Power-scaling the prior moves {listing(table.index[prior])}: check that it is meant."
         if prior.any()
-        else "Power-scaling the prior moves no parameter, so the data decide the posterior."
+        else "Power-scaling the prior moves no parameter much."
     )
     title, columns = "Power-scaling sensitivity", ("prior", "likelihood")
     judged: tuple[Status, str] = (

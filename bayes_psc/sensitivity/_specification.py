@@ -61,8 +61,9 @@ def specification_curve(
         each of the five proxies that track the treated unit best a donor. With ``donors="all"``,
         "donors" leaves out each of the ten that add most, and "roles" tries ``donors="auto"``.
         "window" drops the first sixth, third and half of the pre periods, and then the last one,
-        three, sixth and third of them. "noise", "weighting" and "trend" try the other options, and
-        "method" the other methods that the panel allows.
+        three, sixth and third of them, and any last stretch that was flagged as unusual. "noise",
+        "weighting" and "trend" try the other options, and "method" the other methods that the
+        panel allows.
     level : float
         Of the intervals.
     n_jobs : int, optional

@@ -6,12 +6,13 @@ Simonsohn, Simmons and Nelson (2020), "Specification curve analysis".
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import ClassVar, TypeVar, cast
 
 import numpy as np
 
-from freq_psc._common.errors import check_choice
+from freq_psc._common.errors import PanelError, check_choice, collect_warnings
 from freq_psc._methods.estimate import Estimate
 from freq_psc._methods.registry import allowed_methods, applicable, switch_method
 from freq_psc._model.options import ModelOptions
@@ -73,7 +74,7 @@ def _panels(fitted: Estimate, kind: str) -> Iterator[tuple[str, Changes]]:
     if kind == "window":
         for first in sorted({panel.n_pre // share for share in (6, 3, 2)} - {0}):
             yield f"from {period_text(panel.time[first])}", {"begin": panel.time[first]}
-        yield from _without_last_periods(panel)
+        yield from _without_last_periods(fitted)
     elif panel.cross_fitted and kind == "donors":
         parts = np.abs(fitted.theta[: len(panel.donors)]) * np.abs(panel.W).mean(axis=0)
         for j in np.argsort(-parts, kind="stable")[:_MOST_LEFT_OUT]:
@@ -84,11 +85,16 @@ def _panels(fitted: Estimate, kind: str) -> Iterator[tuple[str, Changes]]:
         yield from _role_changes(panel, kind)
 
 
-def _without_last_periods(panel: Panel) -> Iterator[tuple[str, Changes]]:
+def _without_last_periods(fitted: Estimate) -> Iterator[tuple[str, Changes]]:
     """Leave out what a dip before the start, or an early response, would have touched."""
-    n_pre = panel.n_pre
-    for count in sorted({1, 3, n_pre // 6, n_pre // 3}):
-        if 0 < count <= n_pre // 3:
+    panel, n_pre = fitted.panel, fitted.panel.n_pre
+    counts = {count for count in (1, 3, n_pre // 6, n_pre // 3) if count <= n_pre // 3}
+    for flag in fitted.diagnostics.flags:
+        if flag.code == "unusual_last_stretch" and flag.options:
+            with collect_warnings(), suppress(PanelError):
+                counts.add(n_pre - panel.replace(**cast(Changes, flag.options)).n_pre)
+    for count in sorted(counts):
+        if count > 0:
             periods = "pre period" if count == 1 else f"{count} pre periods"
             last = (plain(panel.time[n_pre - count]), plain(panel.time[n_pre - 1]))
             yield f"{Specification.WITHOUT_LAST} {periods}", {"skip": [*panel._roles.skip, last]}
