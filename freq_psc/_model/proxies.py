@@ -41,7 +41,7 @@ def proxy_terms(panel: Panel, options: Options, n_weights: int) -> ProxyTerms:
     if (count or values.shape[1]) > MAX_INSTRUMENTS:
         raise PanelError(
             f"{count or values.shape[1]:,} instruments pass the limit of {MAX_INSTRUMENTS:,}. "
-            "Name fewer proxies, or set proxy_components."
+            'Name fewer proxies, set proxy_components, or pass donors="all".'
         )
     if count is None:
         return ProxyTerms(values)
