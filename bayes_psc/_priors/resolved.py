@@ -19,6 +19,7 @@ from bayes_psc._priors.families import (
     RandomWalk,
     SumToOne,
     all_flat,
+    exchangeable,
 )
 from bayes_psc._priors.violations import bias_matrix
 from freq_psc import PanelError
@@ -36,6 +37,7 @@ Entry = TypeVar("Entry")
 COEFFICIENT_WIDTH = 5.0
 EFFECT_WIDTH = 10.0
 _FLAT = 1e3  # a normal this many times as wide as a prior changes its variance by a millionth
+_HELD = 1e-12  # the sd of a weight that is zero
 _BLOCK_OF = {SumToOne: "weights", Dirichlet: "weights", Horseshoe: "weights", RandomWalk: "trend"}
 
 
@@ -192,6 +194,8 @@ class _Resolver:
         prior = _for_serving(prior, self.estimate.given_labels[block], labels)
         if _BLOCK_OF.get(type(prior), block) != block:
             raise PanelError(f"{type(prior).__name__} is a prior for the {_BLOCK_OF[type(prior)]}.")
+        if block == "weights" and _needs_free_entries(prior):
+            index, labels, prior = self._free_weights(index, labels, prior)
         if prior is None and block == "trend":
             # Wide for the path itself, whatever the basis, so that it shrinks no shape.
             root = np.linalg.qr(self.basis, mode="r") / np.sqrt(len(self.basis))
@@ -203,6 +207,15 @@ class _Resolver:
             self._joint(index, labels, prior)
         else:
             self._simple(block, index, labels, prior)
+
+    def _free_weights(
+        self, index: IntArray, labels: list[Label], prior: object
+    ) -> tuple[IntArray, list[Label], object]:
+        """Keep at zero the weights that the estimator holds there. The prior is on the others."""
+        held = ~self.estimate.identified[index].any(axis=1) & (self.estimate.theta[index] == 0)
+        self.plan.add(self.identity[index[held]], 0, _HELD)
+        free = [label for label, zero in zip(labels, held, strict=True) if not zero]
+        return index[~held], free, _for_serving(prior, labels, free)
 
     def effect(self, priors: Priors) -> None:
         """Add the prior on the mean effect, and the trend's prior given that mean."""
@@ -291,6 +304,12 @@ class _Resolver:
             scale = np.array([prior.scale or default], dtype=float)
             plan.add(rows[: prior.order], 0, self.effect_sd)
             plan.learned.append(Learned("smoothness", np.diff(rows, prior.order, axis=0), scale))
+
+
+def _needs_free_entries(prior: object) -> bool:
+    """Whether a prior is sampled on its own support, and can be written for fewer entries."""
+    from_pymc = getattr(prior, "owner", None) is not None
+    return isinstance(prior, Dirichlet) or (from_pymc and exchangeable(prior))
 
 
 def _for_serving(prior: object, given: list[Label], serving: list[Label]) -> object:

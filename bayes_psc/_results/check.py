@@ -233,6 +233,8 @@ def _faults(
     """Mark the parameters that each step gets wrong or changes. The first cause counts."""
     estimate, pooled = target.estimate, draws.reshape(-1, len(gmm))
     unit = np.maximum(gmm["se"].to_numpy(), baseline.std(axis=0))
+    free = np.hstack([estimate.identified, estimate.open_directions]).any(axis=1)
+    unit[1:][~free] = 0  # a parameter that the estimator holds fixed varies by rounding alone
     ess = np.full(len(gmm), float(len(pooled)))
     if record.stats:
         sizes = convergence_table(draws, gmm.index)[["ess_bulk", "ess_tail"]]
