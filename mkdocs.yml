@@ -59,6 +59,7 @@ nav:
   - Results:
       - checks.md
       - sensitivity.md
+      - verdict.md
       - command.md
       - saving.md
   - Evidence:
