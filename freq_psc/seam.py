@@ -53,6 +53,7 @@ from freq_psc._placebo.placebo_errors import PlaceboErrors
 from freq_psc._placebo_tests.placebo_result import Placebos
 from freq_psc._placebo_tests.refits import PlaceboCases
 from freq_psc._planning.plan import HistoryOptions, plan
+from freq_psc._planning.plan_result import Plan
 from freq_psc._results.gmm_result import describe_estimate, estimate_of, parameter_table
 from freq_psc._roles.arguments import Changes, PanelOptions, Period, Table
 from freq_psc._roles.labels import find_headers
@@ -100,6 +101,7 @@ __all__ = [
     "PlaceboCases",
     "PlaceboErrors",
     "Placebos",
+    "Plan",
     "PowerSimulation",
     "Ridge",
     "Rollout",

@@ -5,7 +5,9 @@ from argparse import ArgumentTypeError
 from bayes_psc._cli import data, fit_flags
 from bayes_psc._cli.command import Command, Output
 from bayes_psc._cli.flag_names import Arguments, Flags, choice, flag, names, pick
+from bayes_psc._cli.many_command import PAGE
 from bayes_psc._cli.output import save_figure
+from bayes_psc._report.plan_page import report_plan
 from freq_psc.seam import HistoryOptions, plan
 
 
@@ -44,6 +46,8 @@ def _run(given: Arguments) -> Output:
     planned = plan(table, **layout, **roles, **pick(given, (*_TEST, "level", "progressbar")))
     if "plot" in given:
         save_figure(planned.plot(), given["plot"])
+    if "output" in given:
+        report_plan(planned, given["output"], given.get("title"))
     shown: tuple[str, ...] = ("finding", "treated", "n_post", "lift", "power", "level", "notes")
     shown += ("cells", "alternative", "iroas", "budget", "spend")
     fields = {name: getattr(planned, name) for name in shown}
@@ -62,8 +66,8 @@ PLAN = Command(
         "test": _TEST,
         "history": {name: data.PANEL[name] for name in HistoryOptions.__annotations__},
         "file": data.FILE,
-        "output": fit_flags.OUTPUT,
+        "output": fit_flags.OUTPUT | PAGE,
     },
     "psc plan sales.csv --unit market --time date --outcome sales \\\n"
-    "    --n-treated 3 --n-post 14,28 --never-treat London --iroas 2 --plot power.png",
+    "    --n-treated 3 --n-post 14,28 --never-treat London --iroas 2 -o plan.html",
 )

@@ -82,8 +82,8 @@ def _returns(given: Arguments) -> Output:
     if "save" in given:
         post.save(given["save"])
     describe.warn_of(Evidence(post, given["level"]))
-    options = pick(given, RETURNS_FLAGS) | {"end": given.get("effects_end"), "spend": total}
-    returns = post.returns(given["level"], **options)
+    end = given.get("effects_end")
+    returns = post.returns(given["level"], end=end, spend=total, **pick(given, RETURNS_FLAGS))
     if "plot" in given:
         save_figure(returns.plot(), given["plot"])
     output = describe_returns(returns)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_psc._results.quantities import Quantities
-from bayes_psc._returns.ratio import returns_table
+from bayes_psc._returns.ratio import ratio_draws, returns_table
 from bayes_psc._returns.returns_result import Returns
 from freq_psc import Panel, PanelError
 from freq_psc._common.errors import check_count, check_level
@@ -73,7 +73,7 @@ def measure_returns(
     defined = not np.isnan(table.at["iroas", "mean"])
     draws = {"incremental_spend": spent, "incremental_outcome": outcome}
     draws["iroas"] = outcome / spent if defined else np.full(len(spent), np.nan)
-    passing = float(np.mean(draws["iroas"] > break_even)) if defined else np.nan
+    passing = float(np.mean(ratio_draws(outcome, spent, total) > break_even)) if defined else np.nan
     exact = post._marginals("totals") if stop == panel.n_post and not np.ptp(spent) else None
     if defined and exact:  # the interval is exact then, and the two must agree
         side = exact[1].above if total > 0 else exact[1].below

@@ -9,9 +9,9 @@ from bayes_psc._results.tables import bounds
 from freq_psc._common.types import Array
 from freq_psc._display.summary import WholeTable
 
-# With more of the spend's draws than this at or across zero, the ratio's tails reach into a 99%
-# interval, and no estimate of it means much.
-_MOST_ACROSS_ZERO = 0.005
+# A ratio has a bounded interval only if its denominator's excludes zero (Fieller, 1954). A lower
+# level than this one is not let to make it defined.
+_LEAST_LEVEL = 0.95
 _COLUMNS = ["mean", "sd", "lower", "upper", "meaning"]
 Row = list[float | str]
 
@@ -39,7 +39,7 @@ def returns_table(
         "incremental_spend": [total, 0.0 if exact else spends.std(ddof=1), *ends, "spend added"],
         "incremental_outcome": [*effect, "outcome added"],
     }
-    if np.mean(spends * total <= 0) > _MOST_ACROSS_ZERO:
+    if (bounds(spends[:, None], max(level, _LEAST_LEVEL)) * total <= 0).any():
         undefined = _undefined(f"the incremental spend {'is' if exact else 'may be'} zero")
         rows |= {"iroas": undefined, "cost_per_unit": undefined}
     else:
@@ -48,11 +48,19 @@ def returns_table(
             sd, (lower, upper) = effect["sd"], sorted(effect[["lower", "upper"]] / total)
         else:
             sd = np.std(outcomes - iroas * spends, ddof=1)
-            lower, upper = bounds((outcomes / spends)[:, None], level)[:, 0]
+            lower, upper = bounds(ratio_draws(outcomes, spends, total)[:, None], level)[:, 0]
         sd /= abs(total)
         rows["iroas"] = [iroas, sd, lower, upper, "outcome added / spend added"]
         rows["cost_per_unit"] = _reciprocal(iroas, sd, lower, upper)
     return WholeTable(pd.DataFrame.from_dict(rows, "index", columns=_COLUMNS))
+
+
+def ratio_draws(outcomes: Array, spends: Array, total: float) -> Array:
+    """Divide, with a spend that is across zero from its estimate taken as all but zero.
+
+    The ratio grows without bound as spend nears zero, so such draws belong in that tail.
+    """
+    return outcomes / (total * np.maximum(spends / total, np.finfo(float).eps))
 
 
 def _reciprocal(iroas: float, sd: float, lower: float, upper: float) -> Row:

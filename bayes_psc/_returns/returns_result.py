@@ -69,7 +69,7 @@ class Returns(Tabular):
         name, interval = self._panel.outcome, f"{level_text(self.level)} interval"
         if np.isnan(self.iroas):
             change = "did not change" if spend.lower == spend.upper else "may not have changed"
-            size = f" ({interval}: {spend.interval})" * (spend.lower < spend.upper)
+            size = f" ({interval}: {spend.interval})" * bool(spend.lower < 0 < spend.upper)
             return (
                 f"The return on spend is undefined, because spend {change}{size}. The change in "
                 f"{name} was {outcome.estimate} ({outcome.interval})."

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CURVE_POINTS = 101
+_FEW_WINDOWS = 3  # a judgement: fewer overlap, or are one, and show a single stretch of time
 _SHARES = ("lift", "difference", "power", "false_alarms", "share", "ranking_lift")
 _AMOUNTS = ("spend", "detectable_iroas", "usual_spend")
 
@@ -113,8 +114,12 @@ class Plan(Tabular):
     @property
     def finding(self) -> str:
         """The plan in a few sentences."""
-        best, count = self.best, int(self.best["windows"])
-        alarms = round(best["false_alarms"] * count)
+        return " ".join([self.proposal, *(text for _, text in self.checks)])
+
+    @property
+    def proposal(self) -> str:
+        """What to do, what that would find, and what it costs."""
+        best, cut = self.best, self.alternative == "less"
         groups = {name: _listed(group) for name, group in self.cells.items()}
         markets, whose = groups["A"], "their"
         if len(groups) > 1:
@@ -123,50 +128,53 @@ class Plan(Tabular):
         test = "interval" if self.alternative == "two-sided" else "one-sided test"
         text = (
             f"Treat {markets} for {counted(self.n_post, self.period)}. A "
-            f"{'fall' if self.alternative == 'less' else 'lift'} of {percent(self.lift)} in "
+            f"{'fall' if cut else 'lift'} of {percent(self.lift)} in "
             f"{whose} {self.outcome}, about {significant(best['effect'])} in all, would be found "
-            f"{level_text(self.power)} of the time by a {level_text(self.level)} {test}. "
+            f"{level_text(self.power)} of the time by a {level_text(self.level)} {test}."
         )
         if len(groups) > 1:
             points = significant(100 * best["difference"])
-            text += f"So would a difference of {points} points between two cells' lifts. "
-        text += (
-            f"{self._cost}That is judged on {counted(count // len(groups), 'later window')} that "
-            "took no part in choosing the markets, with "
-            f"{counted(alarms, 'false alarm') if alarms else 'no false alarms'}."
-        )
-        if alarms and bdtrc(alarms - 1, count, 1 - self.level) < 0.05:
+            text += f" So would a difference of {points} points between two cells' lifts."
+        if self.iroas is not None:
+            kind = "a cut in spend" if cut else "spend"
             text += (
-                " So many suggest that this group has drifted from its controls: prefer another."
+                f" At a return of {self.iroas:g}, it takes {kind} of {significant(best['spend'])}."
             )
-        if self.target_lift is not None and self.lift > self.target_lift:
+        if self.budget is not None:
             text += (
-                f" No test that was tried detects the target of {percent(self.target_lift)}. "
-                "Try more markets or more periods."
+                f" The budget of {self.budget:,.12g} detects a return of "
+                f"{significant(best['detectable_iroas'])} or more."
             )
         return text
 
     @property
-    def _cost(self) -> str:
-        best, text = self.best, ""
-        kind = "a cut in spend" if self.alternative == "less" else "spend"
-        if self.iroas is not None:
-            text += (
-                f"At a return of {self.iroas:g}, it takes {kind} of {significant(best['spend'])}. "
-            )
-        if "usual_spend" in best:
-            text += f"Their usual spend over that time is {significant(best['usual_spend'])}"
-            too_deep = self.alternative == "less" and best.get("spend", 0) > best["usual_spend"]
-            text += ", so going dark is not enough. " if too_deep else ". "
-        if self.budget is not None:
-            text += (
-                f"The budget of {self.budget:,.12g} detects a return of "
-                f"{significant(best['detectable_iroas'])} or more. "
-            )
+    def checks(self) -> list[tuple[bool, str]]:
+        """Whether the plan meets each thing that was asked of it, and a sentence that says so."""
+        best, checks = self.best, []
         if self.iroas is not None and self.budget is not None:
-            verdict = "is enough" if best["spend"] <= self.budget else "falls short"
-            text += f"It {verdict}: its power at {self.iroas:g} is {chance(best['power'])}. "
-        return text
+            met = bool(best["spend"] <= self.budget)
+            power = f"its power at a return of {self.iroas:g} is {chance(best['power'])}"
+            checks.append((met, f"The budget {'is enough' if met else 'falls short'}: {power}."))
+        if "usual_spend" in best:
+            met = self.alternative != "less" or best.get("spend", 0) <= best["usual_spend"]
+            usual = f"Their usual spend over that time is {significant(best['usual_spend'])}"
+            checks.append((met, f"{usual}{'' if met else ', so going dark is not enough'}."))
+        count = int(best["windows"])
+        alarms = round(best["false_alarms"] * count)
+        drifted = bool(alarms and bdtrc(alarms - 1, count, 1 - self.level) < 0.05)
+        judged = (
+            f"The power is judged on {counted(count // len(self.cells), 'later window')} that took "
+            "no part in choosing the markets, with "
+            f"{counted(alarms, 'false alarm') if alarms else 'no false alarms'}."
+        )
+        advice = " So many suggest that this group has drifted from its controls: prefer another."
+        if count < _FEW_WINDOWS * len(self.cells):
+            judged += " So short a history gives it only roughly: leave a margin."
+        checks.append((not drifted, judged + advice * drifted))
+        if self.target_lift is not None and self.lift > self.target_lift:
+            missed = f"No test that was tried detects the target of {percent(self.target_lift)}."
+            checks.append((False, f"{missed} Try more markets or more periods."))
+        return checks
 
     def power_curves(self) -> pd.DataFrame:
         """Return the held-out chance of detection by lift, a column for each row of `table`."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from freq_psc._common.types import Array, Label
+from freq_psc._common.types import Array, BoolArray, Label
 from freq_psc._display.summary import WholeTable
 from freq_psc._planning.goal import Goal
 from freq_psc._planning.power_curve import PowerCurve, later_log_sd, power_curves
@@ -51,7 +51,7 @@ def rank(
         for k, cells in enumerate(candidates):
             table = _cell_table(cells, judging[k], recent, n_post, goal)
             ranking = _cell_table(cells, choosing[k], earlier, n_post, goal)
-            row = {"treated": tuple(sorted(itertools.chain(*cells), key=str))}
+            row: dict[str, object] = {"treated": tuple(sorted(itertools.chain(*cells), key=str))}
             row |= {"cells": cells} if len(cells) > 1 else {}
             row |= {"n_treated": size, "n_post": n_post, "lift": table["lift"].max()}
             row |= {"difference": differences[k]} if len(cells) > 1 else {}
@@ -66,7 +66,7 @@ def rank(
             curves.append(judging[k][int(table["lift"].argmax())])
     table = pd.DataFrame(rows)
     order = np.argsort(table["ranking_lift"].to_numpy(), kind="stable")
-    if goal.in_money:  # the cheapest of those whose lift is within reach, and then the others
+    if goal.in_money:  # the cheapest of those that detect the target lift come first
         order = np.lexsort(
             [table["ranking_effect"], table["ranking_lift"] > (goal.target_lift or np.inf)]
         )
@@ -81,7 +81,7 @@ def rank(
     )
 
 
-def false_alarms(errors: Array, half_widths: Array, alternative: str) -> Array:
+def false_alarms(errors: Array, half_widths: Array, alternative: str) -> BoolArray:
     """Tell which back-tests found an effect of the kind that the test looks for."""
     signed = {"greater": errors, "less": -errors}.get(alternative, np.abs(errors))
     return signed > half_widths

@@ -19,7 +19,7 @@ from freq_psc._placebo.law import ScaleMixture, predictive_law
 from freq_psc._placebo.limits import FEWEST_CONTROLS
 from freq_psc._placebo.placebo_errors import PlaceboErrors
 from freq_psc._spend.spend_baseline import ROUNDING, Form, SpendBaseline, is_flat
-from freq_psc._spend.totals import Totals, totals_factor, treated_share, uncounted_periods
+from freq_psc._spend.treated_totals import Totals, totals_factor, treated_share, uncounted_periods
 
 _FEWEST_PAIRS = 5  # Fisher's z has the variance 1 / (pairs - 3), so fewer say next to nothing
 _QUANTILE_GRID = np.sinh(np.linspace(-1, 1, 801) * np.arcsinh(2000))  # in the law's least factor

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import ndtri
 from scipy.stats import spearmanr
 from support import assert_rate, exact
 
@@ -156,6 +157,16 @@ def test_a_ratio_over_no_spend_is_undefined(scale):
     assert len(returns.plot().axes) == 2
     with pytest.raises(PanelError, match="undefined"):
         returns.to_pymc_marketing("tv")
+
+
+@pytest.mark.parametrize("mean", [1.8, 2.1, -2.1])
+def test_the_ratio_is_defined_where_the_spends_interval_excludes_zero(mean):
+    """With the outcome known, the ratio's ends are the outcome over the spend's."""
+    spends = mean + ndtri((np.arange(4000) + 0.5) / 4000)
+    effect = pd.Series([mean, 0, mean, mean], ["mean", "sd", "lower", "upper"])
+    row = returns_table(effect, mean, np.full(4000, mean), spends, 0.95).loc["iroas", INTERVAL]
+    expected = [1, 2.1 / (2.1 + 1.96), 2.1 / (2.1 - 1.96)] if abs(mean) > 1.96 else [np.nan] * 3
+    np.testing.assert_allclose(row.astype(float), expected, rtol=0.03)
 
 
 def test_a_total_gives_what_its_column_gives(launch):
@@ -317,6 +328,7 @@ def test_meridians_arguments(launch, dark):
         returns.to_meridian("tv", total_spend=0)
 
 
+@pytest.mark.slow(ci=6)
 def test_the_command(dark, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     sales, spend, _ = experiment("dark")

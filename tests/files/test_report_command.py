@@ -1,4 +1,4 @@
-"""`psc report` and `psc fit` on what only the command puts together."""
+"""What only the command puts together: pages of saved results and plans, and its JSON."""
 
 import json
 
@@ -47,6 +47,18 @@ def test_a_saved_roll_out_takes_its_own_flags(psc, table):
     study = psc("report many.nc --before 2 --after 3")["event_study"]
     assert sorted(map(int, study)) == [-2, -1, 0, 1, 2]
     assert "--break-even does not apply" in psc("report many.nc --break-even 2")
+
+
+def test_a_plans_page_says_whether_the_budget_is_enough(psc, table, tmp_path):
+    table[table[COLUMNS["time"]] < 24].to_csv("history.csv", index=False)
+    flags = " ".join(f"--{role} {column}" for role, column in COLUMNS.items())
+    line = f"plan history.csv {flags} --n-treated 1 --n-post 6 --n-cells 2 --n-candidates 1"
+    planned = psc(f"{line} --iroas 2 --budget 1 -o plan.html")
+    page = (tmp_path / "plan.html").read_text("utf-8")
+    assert planned["spend"] > 1
+    assert "Verdict: revise the plan" in page
+    assert "The budget falls short" in page
+    assert f"{planned['cells']['B'][0]} (cell B)" in page
 
 
 def test_the_prior_check_is_in_the_json(psc, table):

@@ -1,0 +1,57 @@
+"""The report of a plan: which test to run, and whether it will find what it looks for."""
+
+from os import PathLike
+from pathlib import Path
+
+from bayes_psc._report.document import FirstScreen, KeyNumber, Reason, Verdict, write_page
+from freq_psc._display.rounding import counted, level_text, percent, significant
+from freq_psc.seam import Plan
+
+_HEADINGS = {"n_post": "periods", "detectable_iroas": "detectable_return"}
+
+
+def report_plan(plan: Plan, path: str | PathLike[str], title: str | None) -> Path:
+    """Write the page."""
+    reasons = tuple(Reason("pass" if met else "caution", text) for met, text in plan.checks)
+    if all(reason.tone == "pass" for reason in reasons):
+        meaning = "Its power holds if the test's periods are like the history's."
+        verdict = Verdict("pass", "ready to run", meaning, reasons)
+    else:
+        verdict = Verdict("caution", "revise the plan", "It may not find the effect.", reasons)
+    top = FirstScreen(
+        title or f"A test plan for {plan.outcome}",
+        f"{counted(len(plan.table), 'candidate')}, back-tested on the history",
+        plan.proposal,
+        verdict,
+        _key_numbers(plan),
+    )
+    summary = plan.summary()
+    candidates = summary.to_frame().reset_index().astype(str).set_index("rank")
+    candidates = candidates.rename(columns=_HEADINGS)
+    cells = plan.by_cell.assign(treated=[", ".join(map(str, one)) for one in plan.cells.values()])
+    return write_page(
+        "plan.html",
+        path,
+        top,
+        plan.level,
+        plan=plan,
+        summary=summary,
+        candidates=candidates,
+        cells=cells,
+    )
+
+
+def _key_numbers(plan: Plan) -> tuple[KeyNumber, ...]:
+    best, sign = plan.best, "fall" if plan.alternative == "less" else "lift"
+    numbers = [
+        KeyNumber("Markets", str(len(plan.treated)), f"{percent(best['share'])} of the outcome"),
+        KeyNumber("Length", counted(plan.n_post, plan.period), "before any cool-down"),
+        KeyNumber(f"Detectable {sign}", percent(plan.lift), f"with {level_text(plan.power)} power"),
+    ]
+    if plan.spend is not None:
+        remark = f"at a return of {plan.iroas:g}"
+        numbers.append(KeyNumber("Spend needed", significant(plan.spend), remark))
+    elif plan.budget is not None:
+        value, remark = significant(best["detectable_iroas"]), f"on a budget of {plan.budget:,.12g}"
+        numbers.append(KeyNumber("Detectable return", value, remark))
+    return tuple(numbers)
