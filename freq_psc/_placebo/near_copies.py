@@ -12,7 +12,7 @@ from freq_psc._common.types import Array, BoolArray, IntArray
 from freq_psc._placebo.law import typical_change
 
 # Judgements, whose coverage benchmarks/faults.py measures with and without near-copies.
-SEPARATION = 1.4  # a cluster ends where the next control is so many times as far away
+SEPARATION = 1.7  # a cluster ends where the next control is so many times as far away
 AS_CLOSE = 1.3  # the treated unit has a neighbour "as close" if it is within this factor
 
 
