@@ -35,6 +35,8 @@ def _extrapolation(panel: Panel, counterfactual: Array) -> Check:
     """
     before, after = slice(panel.n_pre), slice(panel.n_pre, None)
     levels, treated_level = panel.W[before].mean(axis=0), panel.y[before].mean()
+    if panel.cross_fitted and counterfactual[before].mean() > 0:  # any faults are repaired in it
+        treated_level = counterfactual[before].mean()
     changes = np.r_[1, panel.W[after].mean(axis=0)[levels > 0] / levels[levels > 0]]
     change = counterfactual[after].mean() / treated_level
     noise = 2 * panel.y[before].std() / treated_level / math.sqrt(panel.n_post)

@@ -125,7 +125,8 @@ class DonorPool:
         """Return each member's near-copies, shape (groups, members, units)."""
         chosen, places = np.unique(groups, return_inverse=True)
         treated = self.panel.y[: self.panel.n_pre]
-        return near_copies(self.values, chosen, treated)[places.reshape(groups.shape)]
+        donors = None if self.panel.cross_fitted else self.panel.W[: self.panel.n_pre]
+        return near_copies(self.values, chosen, treated, donors)[places.reshape(groups.shape)]
 
     def ess_share(self, groups: IntArray) -> float:
         """Return the effective sample size of these groups' errors, as a share of their number.

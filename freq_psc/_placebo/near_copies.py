@@ -16,7 +16,9 @@ SEPARATION = 1.7  # a cluster ends where the next control is so many times as fa
 AS_CLOSE = 1.3  # the treated unit has a neighbour "as close" if it is within this factor
 
 
-def near_copies(values: Array, chosen: IntArray, treated: Array) -> BoolArray:
+def near_copies(
+    values: Array, chosen: IntArray, treated: Array, donors: Array | None = None
+) -> BoolArray:
     """Tell which controls are near-copies of the chosen ones, and closer than the treated unit has.
 
     Parameters
@@ -25,6 +27,8 @@ def near_copies(values: Array, chosen: IntArray, treated: Array) -> BoolArray:
     chosen : ndarray, shape (k,)
     treated : ndarray, shape (T0,)
         The treated unit's pre periods.
+    donors : ndarray, shape (T0, donors), optional
+        Its named donors. Their best combination counts as one more of its neighbours.
 
     Returns
     -------
@@ -40,6 +44,11 @@ def near_copies(values: Array, chosen: IntArray, treated: Array) -> BoolArray:
     ends = ranked[:, 1:] > SEPARATION * ranked[:, :-1]
     radius = np.max(ranked[:, :-1], axis=1, where=ends, initial=0, keepdims=True)
     nearest = _distances(treated[:, None], before).min()
+    if donors is not None and len(treated) > 2 * (donors.shape[1] + 1):
+        x, y = donors - donors.mean(axis=0), treated - treated.mean()
+        squares = np.sum((y - x @ np.linalg.lstsq(x, y)[0]) ** 2)
+        sd = np.sqrt(squares / (len(y) - x.shape[1] - 1))
+        nearest = min(nearest, sd / max(typical_change(treated), np.finfo(float).tiny))
     return (distance <= radius) & (AS_CLOSE * _distances(before[:, chosen], before) < nearest)
 
 

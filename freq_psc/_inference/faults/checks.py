@@ -89,7 +89,7 @@ def _suspects_flag(panel: Panel, findings: Findings, faults: list[Fault]) -> Fla
     units = [plain(findings.units[fault.unit]) for fault in faults]
     return Flag(
         "broken_control",
-        "The estimate rests in part on a jump that the other controls do not share: "
+        "The result rests in part on a jump that the other controls do not share: "
         f"{wording.describe(panel, findings.units, faults)}. The fit takes that as it is.",
         remedy=f"If the treated unit would not have shared it either, leave out {listing(units)}.",
         options={"exclude": units},

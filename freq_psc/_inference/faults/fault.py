@@ -7,6 +7,7 @@ from typing import Literal
 from freq_psc._common.types import Array
 
 Kind = Literal["zero", "stuck", "spike", "level shift", "change of units", "partial period"]
+PREDICTED = ("zero", "stuck", "spike")  # the kinds whose repair predicts the values
 
 
 class Grade(IntEnum):

@@ -35,7 +35,8 @@ class Jumps:
     @cached_property
     def shifts(self) -> Shifts:
         z = self.residuals.z
-        controls, treated = shift_statistics(z[:, 1:]), shift_statistics(z[: self.ends[0], :1])
+        controls = shift_statistics(z[:, 1:], drift=True)
+        treated = shift_statistics(z[: self.ends[0], :1], drift=True)
         after = ((0, len(z) - self.ends[0]), (0, 0))
         t = np.hstack([np.pad(treated.t, after), controls.t])
         return Shifts(t, np.hstack([np.pad(treated.size, after), controls.size]))

@@ -16,7 +16,8 @@ from freq_psc._common.types import Array
 from freq_psc._display.rounding import significant
 from freq_psc._inference.faults import thresholds as th
 from freq_psc._inference.faults import wording
-from freq_psc._inference.faults.residuals import robust_sd
+from freq_psc._inference.faults.jumps import Jumps
+from freq_psc._inference.faults.residuals import quantile, robust_sd
 from freq_psc._inference.faults.search import is_logged
 from freq_psc._inference.faults.shifts import shift_statistics
 from freq_psc._inference.flags import Check, FaultRow, Flag
@@ -31,55 +32,98 @@ class Effect(NamedTuple):
     slopes: Array
 
 
-def last_stretch_checks(panel: Panel, gaps: Array, effect: Effect) -> list[Check]:
-    """Test the gap for a late shift, and work out how far that shift moves the estimate.
+class _Evidence(NamedTuple):
+    """A shift at each change before the start. `size` is in the outcome's units.
 
-    `gaps` has shape (T0, 1 + placebos), with the treated unit's first. Where the placebos' gaps
-    shift in a period too, the treated unit's shift counts for less.
+    `credit` is the part of `t` that counts, and the last two are thresholds.
+    """
+
+    t: Array
+    credit: Array
+    size: Array
+    matters: float
+    decides: float
+
+
+def last_stretch_checks(
+    panel: Panel, gaps: Array, jumps: Jumps | None, effect: Effect
+) -> list[Check]:
+    """Test for a late shift in the treated unit, and work out how far it moves the estimate.
+
+    `gaps` has shape (T0, 1 + placebos), with the treated unit's first. The weights can absorb a
+    shift and so hide it from the gap, which is why the `jumps` against its neighbours count too.
     """
     n_pre = panel.n_pre
-    if n_pre < th.FEWEST_PERIODS or not effect.half_width > 0:
+    if jumps is None or not effect.half_width > 0:
         return []
-    changes = np.diff(gaps, axis=0)
-    sd = robust_sd(changes) * np.sqrt(np.diff(panel.steps[:n_pre]))[:, None]
-    shifts = shift_statistics(changes / sd)
-    usual = np.quantile(shifts.t[:, 1:], th.USUAL_QUANTILE, axis=1)
-    t = shifts.t[:, 0] / np.maximum(usual / ndtri((1 + th.USUAL_QUANTILE) / 2), 1)
-    size = shifts.size[:, 0] * sd[:, 0]
-    moved = size * np.cumsum(effect.slopes[n_pre - 1 : 0 : -1])[::-1]
-
-    decides = abs(effect.att) > effect.half_width
-    decides &= np.abs(effect.att - moved) < effect.half_width
-    threshold = np.where(decides, th.STRETCH_DECIDES, th.STRETCH_MATTERS)
     longest = max(th.SHORTEST_STRETCH, int(th.LAST_STRETCH * n_pre))
     recent = np.arange(1, n_pre) >= n_pre - longest
-    flagged = recent & (t * np.abs(moved) > threshold * effect.half_width)
-    if not flagged.any():
-        return []
+    carried = np.cumsum(effect.slopes[n_pre - 1 : 0 : -1])[::-1]
 
-    change = int(np.argmax(t * flagged))
-    first, last, shift = change + 1, n_pre - 1, size[change]
+    flagged = []
+    for evidence in (_in_the_gap(panel, gaps), _against_neighbours(n_pre, jumps)):
+        moved = evidence.size * carried
+        decides = abs(effect.att) > effect.half_width
+        decides &= np.abs(effect.att - moved) < effect.half_width
+        threshold = np.where(decides, evidence.decides, evidence.matters) * effect.half_width
+        if (t := evidence.t * recent * (evidence.credit * np.abs(moved) > threshold)).any():
+            flagged.append((t.max(), int(t.argmax()), evidence))
+    if not flagged:
+        return []
+    _, change, evidence = max(flagged, key=lambda one: one[0])
+    return [_check(panel, evidence, change, longest, evidence.size[change] * carried[change])]
+
+
+def _in_the_gap(panel: Panel, gaps: Array) -> _Evidence:
+    """Where the placebos' gaps shift in a period too, the treated unit's shift counts for less."""
+    changes = np.diff(gaps, axis=0)
+    sd = robust_sd(changes) * np.sqrt(np.diff(panel.steps[: panel.n_pre]))[:, None]
+    t, size = shift_statistics(changes / sd)
+    usual = quantile(t[:, 1:].T, th.USUAL_QUANTILE) / ndtri((1 + th.USUAL_QUANTILE) / 2)
+    credit = t[:, 0] / np.maximum(usual, 1)
+    return _Evidence(t[:, 0], credit, size[:, 0] * sd[:, 0], th.GAP_MATTERS, th.GAP_DECIDES)
+
+
+def _against_neighbours(n_pre: int, jumps: Jumps) -> _Evidence:
+    r, before = jumps.residuals, slice(n_pre - 1)
+    t = jumps.shifts.t[before, 0] * ~jumps.explained[before, 0]
+    size = jumps.shifts.size[before, 0] * r.sd[before, 0]
+    if r.offsets is not None:
+        size = -np.expm1(-size) * np.exp(np.nan_to_num(r.levels[n_pre - 1, 0], nan=-np.inf))
+    credit = t * (t > th.STANDS_OUT)
+    return _Evidence(t, credit, size, th.NEIGHBOURS_MATTER, th.NEIGHBOURS_DECIDE)
+
+
+def _check(panel: Panel, evidence: _Evidence, change: int, longest: int, moved: float) -> Check:
+    t, size = evidence.t, evidence.size
+    first, last, shift = change + 1, panel.n_pre - 1, size[change]
+
     # The shift may be the end of an episode, such as a campaign that stopped a little earlier.
     ratios = -size[:change] / shift
     opens = (ratios > th.UNDONE_WITHIN) & (ratios < 1 / th.UNDONE_WITHIN)
-    opens &= (t[:change] > th.STANDS_OUT) & (np.arange(change) >= change - longest)
+    opens &= (t[:change] > th.UNDONE_WITHIN * th.STANDS_OUT) & (
+        np.arange(change) >= change - longest
+    )
     if opens.any():
         first, last, shift = int(np.argmax(t[:change] * opens)) + 1, change, -shift
 
     def amount(value: float) -> str:
-        return f"{significant(100 * abs(value))}%" if is_logged(panel) else significant(abs(value))
+        if is_logged(panel):
+            return f"{significant(100 * abs(np.expm1(value)))}%"
+        return significant(abs(value))
 
     words = f"{amount(shift)} {'higher' if shift > 0 else 'lower'}"
-    rests = f"; taking it as lasting {'adds' if moved[change] > 0 else 'takes'} about "
-    rests += f"{amount(moved[change])} {'to' if moved[change] > 0 else 'from'} the effect"
+    rests = f"; taking it as lasting {'raises' if moved > 0 else 'lowers'} the effect"
+    rests += f" by about {amount(moved)}"
     flag = Flag(
         "unusual_last_stretch",
         f"Beside the controls, {listing([panel.treated])} is unusually "
         f"{'high' if shift > 0 else 'low'} {wording.span(panel, first, last)}, just before the "
         "start. The fit cannot tell whether that would have lasted.",
-        f"the gap is {words} than before{rests * (last == n_pre - 1)}",
+        f"the gap is {words} than before{rests * (last == panel.n_pre - 1)}",
         "If it was a passing dip, a glitch or an earlier campaign, skip those periods.",
         wording.skipping(panel, [(first, last)]),
     )
-    row = FaultRow(panel.treated, "unusual last stretch", *panel.time[[first, last]], words, "none")
-    return [Check("last pre periods", float(t[change]), math.nan, True, flag, (row,))]
+    begin, end = panel.time[first], panel.time[last]
+    row = FaultRow(panel.treated, "unusual last stretch", begin, end, words, "none")
+    return Check("last pre periods", float(t[change]), math.nan, True, flag, (row,))

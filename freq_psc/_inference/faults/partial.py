@@ -18,33 +18,44 @@ _DROP = math.log(1 - th.PARTIAL_DROP)
 
 
 def partial_period_checks(panel: Panel, findings: Findings) -> list[Check]:
-    """Look for a last period, or a last pre period, in which the median control falls sharply."""
+    """Look for a period in which the median control falls far more than in any other.
+
+    A holiday can do that too. So away from the end and the start, only an outage counts.
+    """
     jumps, n_pre, last = findings.jumps, panel.n_pre, len(panel.time) - 1
     if jumps is None or not jumps.relative:
         return []
     common = np.nan_to_num(quantile(np.diff(jumps.residuals.levels[:, 1:], axis=0).T, 0.5))
     common -= np.median(common)
-    rest = np.delete(common, [n_pre - 2, n_pre - 1, last - 1])
+    drops = np.maximum(np.append(-np.inf, common), np.append(-common, -np.inf))  # on both sides
+    rows = {n_pre - 1, last}
+    if drops.min() < -math.log(th.GROSS_FACTOR):
+        rows.add(int(drops.argmin()))
+    rest = common[[t for t in range(last) if not {t, t + 1} & rows]]
+    if not rest.size:
+        return []
     noise = float(robust_sd(rest[:, None])[0])
     bound = min(_DROP, th.PARTIAL_OVER_REST * rest.min(), -th.PARTIAL_Z * noise)
-    drops = {n_pre - 1: max(common[n_pre - 2], -common[n_pre - 1]), last: common[-1]}
+    return [
+        _partial(panel, findings, row, drops[row]) for row in sorted(rows) if drops[row] < bound
+    ]
 
-    checks = []
-    for row, drop in drops.items():
-        if drop < bound:
-            size, label = size_text(drop, relative=True), panel.time[row]
-            ending = {"end": wording.period(panel, last - 1)} if panel.n_post > 1 else {}
-            flag = Flag(
-                "partial_period",
-                f"Most units are about {size} {wording.span(panel, row, row)}, as if that period "
-                "were incomplete.",
-                remedy="If it is, leave it out.",
-                options=ending if row == last else wording.skipping(panel, [(row, row)]),
-            )
-            name = "partial last period" if row == last else "partial last pre period"
-            rows = (FaultRow("all units", "partial period", label, label, size, "none"),)
-            checks.append(Check(name, math.expm1(drop), math.nan, True, flag, rows))
-    return checks
+
+def _partial(panel: Panel, findings: Findings, row: int, drop: float) -> Check:
+    zero = np.mean(findings.values[row, 1:] == 0) > 0.5
+    size, label = "zero" if zero else size_text(drop, relative=True), panel.time[row]
+    options = wording.skipping(panel, [(row, row)]) if row < panel.n_pre else {}
+    if row == len(panel.time) - 1 and panel.n_post > 1:
+        options = {"end": wording.period(panel, row - 1)}
+    when = wording.span(panel, row, row)
+    flag = Flag(
+        "partial_period",
+        f"Most units are {size} {when}, as if that period were incomplete.",
+        remedy="If it is, leave it out.",
+        options=options,
+    )
+    rows = (FaultRow("all units", "partial period", label, label, size, "none"),)
+    return Check(f"partial period {when}", math.expm1(drop), math.nan, True, flag, rows)
 
 
 def treated_end_checks(panel: Panel, findings: Findings) -> list[Check]:
@@ -87,7 +98,7 @@ def _low_at_the_end(panel: Panel, findings: Findings) -> Fault | None:
         levels = panel.y if r.offsets is None else np.log(panel.y + r.offsets[0])
         changes = np.diff(levels) - r.predicted[:, 0]
     rest = np.abs(np.delete(changes, [panel.n_pre - 1, last - 1]))
-    bound = min(_DROP, -th.PARTIAL_OVER_REST * rest.max(), -th.PARTIAL_Z * r.sd[-1, 0])
+    bound = min(_DROP, -th.PARTIAL_OVER_REST * rest.max(), -th.PARTIAL_Z * r.sd[:, 0].min())
     if not -np.inf < changes[-1] < bound:
         return None
     size = size_text(changes[-1], relative=True)

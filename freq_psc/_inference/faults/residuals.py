@@ -54,7 +54,8 @@ class Residuals:
         volatility = _usual(np.abs(np.nan_to_num((x - fitted) / sd))[:, reference])
         volatility = np.maximum(volatility / (th.CALM * np.median(volatility) + _TINY), 1)
         residual, spans = _across_holes(levels, predicted, steps)
-        return Residuals(offsets, levels, predicted, residual, scale * sd * volatility * spans)
+        sd = scale * np.maximum(sd * volatility, th.LEAST_SD * np.abs(fitted))
+        return Residuals(offsets, levels, predicted, residual, sd * spans)
 
     @cached_property
     def z(self) -> Array:

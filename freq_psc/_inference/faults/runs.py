@@ -11,6 +11,7 @@ def stuck_cells(values: Array) -> BoolArray:
 
     Rounded values and small counts repeat by chance. So a run is set against the rate of ties in
     the rest of its series, shrunk toward the other units' rate, and against their longest runs.
+    The rate is at least the share of the series' other values that equal the run's.
     """
     marked = _unlikely_zeros(values)
     changes = np.diff(values, axis=0)
@@ -28,8 +29,10 @@ def stuck_cells(values: Array) -> BoolArray:
             rate = (counts[j] - run + th.PRIOR_CHANGES * others) / (
                 seen[j] - run + th.PRIOR_CHANGES
             )
+            first = end + 1 - run  # the value that is repeated is real, unless it is zero
+            elsewhere = np.sum(values[:, j] == values[first, j]) - run - 1
+            rate = max(rate, elsewhere / max(seen[j] - run, 1))
             if seen.sum() * rate**run < th.RUNS_BY_CHANCE:
-                first = end + 1 - run  # the value that is repeated is real, unless it is zero
                 marked[first + (values[first, j] != 0) : end + 2, j] = True
     return marked
 

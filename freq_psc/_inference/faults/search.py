@@ -44,14 +44,20 @@ class Findings:
     jumps: Jumps | None = None
     beyond_repair: frozenset[int] = frozenset()
 
-    def suspects(self, units: Iterable[int], earliest: int) -> Iterator[Fault]:
-        """Yield these controls' strongest jumps from row `earliest` on, where they stand out."""
-        if self.jumps is not None:
-            strength = self.jumps.strength[earliest - 1 :]
-            for unit in units:
-                if strength[:, unit].max() > self.jumps.suspect_above:
-                    fault = self.jumps.at(unit, earliest - 1 + int(strength[:, unit].argmax()))
-                    yield replace(fault, grade=Grade.SUSPECT)
+    def strongest_jump(self, unit: int, earliest: int) -> Fault | None:
+        """Describe a control's strongest jump from row `earliest` on, however weak it is."""
+        if self.jumps is None or not (strength := self.jumps.strength[earliest - 1 :, unit]).any():
+            return None
+        return replace(
+            self.jumps.at(unit, earliest - 1 + int(strength.argmax())), grade=Grade.SUSPECT
+        )
+
+    def suspects(self, earliest: int) -> list[int]:
+        """Return the controls with a jump that stands out, from row `earliest` on."""
+        if self.jumps is None:
+            return []
+        peaks = self.jumps.strength[earliest - 1 :, 1:].max(axis=0)
+        return (1 + np.flatnonzero(peaks > self.jumps.suspect_above)).tolist()
 
 
 def find_faults(panel: Panel) -> Findings:
@@ -124,7 +130,7 @@ def _clear_jumps(jumps: Jumps, n_pre: int) -> list[Fault]:
             if fault.kind != "spike":
                 # Whether the treated unit's latest level will last, its pre periods cannot tell.
                 recent = fault.first >= (1 - th.LAST_STRETCH) * n_pre and fault.last == n_pre - 1
-                faults += [] if unit == 0 and recent else [fault]
+                faults += [] if unit == 0 and recent and fault.kind == "level shift" else [fault]
                 break
             faults.append(fault)
             strength[max(fault.first - 2, 0) : fault.last + 2] = 0

@@ -4,8 +4,8 @@ A level shift is one outlier in the changes e. If their precision is P, its GLS 
 t is (P e)_t / P_tt, and it lowers the sum of squares by (P e)_t^2 / P_tt.
 """
 
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpttrf, dpttrs
@@ -14,27 +14,33 @@ from freq_psc._common.types import Array
 from freq_psc._inference.faults import thresholds as th
 
 
-@dataclass(frozen=True, eq=False)
-class Shifts:
+class Shifts(NamedTuple):
     """The absolute t statistic and the size of a shift at each change, shape (T - 1, units)."""
 
     t: Array
     size: Array
 
 
-def shift_statistics(changes: Array) -> Shifts:
+def shift_statistics(changes: Array, drift: bool = False) -> Shifts:
     """Test changes of shape (T - 1, units) for a shift at every period.
 
-    Each unit's model is the one that fits best once its likeliest shift is allowed for.
+    Each unit's model is the one that fits best once its likeliest shift is allowed for. With
+    `drift` the changes have an unknown mean, so that a steady trend is not taken for a shift.
     """
     count, units = len(changes), np.arange(changes.shape[1])
-    solved, diagonal, log_det = map(np.array, zip(*_precision_products(changes), strict=True))
+    products = _precision_products(np.column_stack([changes, np.ones(count)]))
+    solved, diagonal, log_det = map(np.array, zip(*products, strict=True))
+    solved, ones = solved[..., :-1], solved[..., -1]
+    if drift:  # P becomes P - P 1 1' P / (1' P 1)
+        information = ones.sum(axis=1, keepdims=True)
+        solved = solved - (ones / information)[..., None] * solved.sum(axis=1, keepdims=True)
+        diagonal, log_det = diagonal - ones**2 / information, log_det + np.log(information[:, 0])
     gains = solved**2 / diagonal[..., None]
     total = np.einsum("mtu,tu->mu", solved, changes)
     rest = np.maximum(total - gains.max(axis=1), 1e-6 * count)
-    best = np.argmin((count - 1) * np.log(rest) + log_det[:, None], axis=0)
+    best = np.argmin((count - 1 - drift) * np.log(rest) + log_det[:, None], axis=0)
     size = (solved[best, :, units] / diagonal[best]).T
-    variance = np.maximum(rest[best, units] / max(count - 2, 1), th.LEAST_VARIANCE)
+    variance = np.maximum(rest[best, units] / max(count - 2 - drift, 1), th.LEAST_VARIANCE)
     return Shifts(np.sqrt(gains[best, :, units].T / variance), size)
 
 

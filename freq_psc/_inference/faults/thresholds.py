@@ -25,7 +25,7 @@ WINSOR = 3  # times the upper quartile of the sizes: 3.5 standard deviations of 
 MOST_PREDICTORS = 60  # keeps the cost linear in the controls
 CLIP = 4  # robust standard deviations, beyond which a control's change predicts no other's
 LEAST_DISTANCE, NEIGHBOUR_POWER = 0.03, 2  # a control's weight is (distance + 1 - r) ** -power
-LEAST_SD = 0.1  # of a unit's own changes, so that a near-copy does not make every wobble a fault
+LEAST_SD = 0.1  # of a unit's usual change and of the predicted one: no prediction is closer
 CALM = 1.25  # a period's volatility counts from so many times the median period's
 COVARIATE_MOVES = 2.5  # robust standard deviations
 
@@ -46,9 +46,11 @@ MOST_IMPUTED = 0.4  # so is one that is stuck in more than this share of the pre
 
 # Tuned. What a fault must move the estimate by, in half-widths of the 95% interval.
 CLEAR_MATTERS, SUSPECT_MATTERS = 0.2, 0.3
-MOST_SUSPECTS = 8  # of the heaviest controls, a bound on cost
 # Or what it must add to the pre periods' gap, over that gap's standard deviation.
 DISTORTS = 0.5
+# A placebo's standardised error stands alone at so many times the next largest, and is then
+# warned of if it widens the interval by this factor.
+STANDS_ALONE, WIDENS = 2.5, 1.4
 
 # A partial period.
 
@@ -61,4 +63,6 @@ PARTIAL_Z = 5
 LAST_STRETCH, SHORTEST_STRETCH = 1 / 3, 3  # of the pre periods, and in periods
 # Tuned. A shift's t statistic times the half-widths by which it moves the estimate. The lower
 # threshold holds where the interval leaves out zero only because of the shift.
-STRETCH_MATTERS, STRETCH_DECIDES = 2.4, 1.0
+GAP_MATTERS, GAP_DECIDES = 3, 1
+# The same for a shift against the neighbours, which predict less well than the weights do.
+NEIGHBOURS_MATTER, NEIGHBOURS_DECIDE = 5, 2

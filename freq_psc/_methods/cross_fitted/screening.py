@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from freq_psc._common.types import Array, BoolArray
+from freq_psc._common.types import Array, BoolArray, Label
 from freq_psc._inference.faults import thresholds as th
 from freq_psc._inference.faults.checks import fault_checks
-from freq_psc._inference.faults.fault import Fault, Grade
+from freq_psc._inference.faults.fault import PREDICTED, Fault, Grade
 from freq_psc._inference.faults.last_stretch import Effect, last_stretch_checks
 from freq_psc._inference.faults.search import Findings, corrected, find_faults
 from freq_psc._inference.flags import Check
@@ -31,7 +31,6 @@ class Screened:
 
     given: Panel
     findings: Findings
-    checks: tuple[Check, ...] = ()
 
     @cached_property
     def panel(self) -> Panel:
@@ -42,7 +41,23 @@ class Screened:
         values = corrected(np.column_stack([given.y, given.W]), faults)
         empty = np.isnan(self.findings.values[:, 1 : values.shape[1]])
         W = with_expectations(np.where(empty, np.nan, values[:, 1:]), given.steps, given.n_pre)
-        return replace(given, y=values[:, 0], W=W)
+        return replace(given, y=values[:, 0], W=self._as_blind_as_the_treated_unit(W))
+
+    def _as_blind_as_the_treated_unit(self, W: Array) -> Array:
+        """Where its last pre periods had to be predicted, predict the controls' in the same way.
+
+        The placebos then forecast from as far back as it does, and the interval allows for that.
+        """
+        n_pre, jumps = self.given.n_pre, self.findings.jumps
+        ours = [one for one in self.findings.faults if one.unit == 0 and one.last == n_pre - 1]
+        first = min((one.first for one in ours if one.kind in PREDICTED), default=0)
+        if jumps is None or not first > 0 or n_pre - first > th.MOST_IMPUTED * n_pre:
+            return W
+        W, r = W.copy(), jumps.residuals
+        for j in range(W.shape[1]):
+            if np.isfinite(r.levels[:first, j + 1]).any():
+                W[first:n_pre, j] = r.imputed(j + 1, np.arange(len(W)) >= first)[first:n_pre]
+        return W
 
     @property
     def y(self) -> Array:
@@ -70,18 +85,20 @@ class Screened:
         gaps = np.column_stack([fit.residuals[: self.given.n_pre], placebo_gaps.T])
         return [
             *fault_checks(self.given, self.findings, faults, minor, left_out),
-            *last_stretch_checks(self.given, gaps, effect),
+            *last_stretch_checks(self.given, gaps, self.findings.jumps, effect),
         ]
 
     def _suspects(self, fit: Estimate, effect: Effect) -> list[Fault]:
-        """Return the controls' smaller jumps, near the start or after it, that move `att` much."""
-        weights = fit.theta[fit.blocks["weights"]]
-        sizes = np.abs(weights) * np.abs(np.diff(self.W, axis=0)).mean(axis=0)
-        heaviest = (1 + np.argsort(-sizes)[: th.MOST_SUSPECTS]).tolist()
+        """Return the controls' smaller jumps that move `att`, or widen its interval, much."""
+        findings, earliest = self.findings, self.given.n_pre - th.LONGEST_SPIKE
+        widening = [1 + self.given.donors.index(unit) for unit in _widening(fit, effect)]
+        weighted = [unit for unit in findings.suspects(earliest) if fit.theta[unit - 1]]
+        jumps = (findings.strongest_jump(unit, earliest) for unit in sorted({*weighted, *widening}))
         return [
             fault
-            for fault in self.findings.suspects(heaviest, self.given.n_pre - th.LONGEST_SPIKE)
-            if abs(weights[fault.unit - 1] * effect.slopes @ fault.correction)
+            for fault in filter(None, jumps)
+            if fault.unit in widening
+            or abs(fit.theta[fault.unit - 1] * effect.slopes @ fault.correction)
             > th.SUSPECT_MATTERS * effect.half_width
         ]
 
@@ -104,3 +121,19 @@ class Screened:
 def screen(panel: Panel) -> Screened:
     """Find and repair the clear faults."""
     return Screened(panel, find_faults(panel))
+
+
+def _widening(fit: Estimate, effect: Effect) -> list[Label]:
+    """Return the control, if any, whose error as a placebo alone widens the interval much."""
+    placebos = fit.placebos
+    ratios = np.abs(placebos.att) / np.maximum(placebos.att_sd, np.finfo(float).tiny)
+    *_, second, worst = np.argsort(ratios)
+    unit = placebos.units[worst]
+    if (
+        ratios[worst] < max(th.SUSPECT, th.STANDS_ALONE * ratios[second])
+        or unit not in fit.panel.donors
+    ):
+        return []
+    others = replace(placebos, att=np.where(np.arange(len(ratios)) == worst, np.nan, placebos.att))
+    half_width = others.att_law(fit.forecast_sd).half_width(0.95) * fit.forecast_sd
+    return [unit] if effect.half_width > th.WIDENS * half_width else []
