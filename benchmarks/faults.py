@@ -2,13 +2,14 @@
 
 python benchmarks/faults.py FOLDER, where FOLDER holds cases.csv and its panels.
 
-A case misses if its 95% interval leaves out zero, and is silent if nothing warns. A fault harms a
+A case misses if its 95% interval leaves out the effect, and is silent if nothing warns. A fault harms a
 case if it moves the estimate by over a quarter of the clean interval's width, or changes that
 width by over a half. It is named if a warning names the control that was broken.
 """
 
 import argparse
 import re
+import sys
 import time
 import warnings
 from typing import Any
@@ -21,8 +22,12 @@ import pandas as pd
 import freq_psc
 
 
-def run(table: pd.DataFrame, facts: dict[str, Any]) -> tuple[dict[str, Any], freq_psc.GMMResult]:
+def run(
+    table: pd.DataFrame, facts: dict[str, Any], effect: float = 0
+) -> tuple[dict[str, Any], freq_psc.GMMResult]:
     """Fit a table, and collect the warnings of the fit and its diagnostics."""
+    table = table.astype(float)
+    table.loc[facts["n_pre"] :, facts["treated"]] += effect
     panel = cases.Case(table, facts).panel()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -32,8 +37,8 @@ def run(table: pd.DataFrame, facts: dict[str, Any]) -> tuple[dict[str, Any], fre
     said = " ".join([*(str(one.message) for one in caught), *flags.warnings])
     codes = [flag.code for flag in flags.flags if flag.severity == "warning"]
     low, high = fit.interval()
-    row = {"width": high - low, "missed": not low <= 0 <= high, "said": said, "codes": codes}
-    return facts | cases.outcome(fit) | row, fit
+    row = {"width": high - low, "missed": not low <= effect <= high, "said": said, "codes": codes}
+    return facts | {name: value - effect for name, value in cases.outcome(fit).items()} | row, fit
 
 
 def score(rows: pd.DataFrame, clean: pd.DataFrame, of_control: bool) -> dict[str, float]:
@@ -73,6 +78,7 @@ def main() -> None:
     cases.add_arguments(parser)
     parser.add_argument("--faults", default="", help="a pattern for the faults' names")
     parser.add_argument("--time", action="store_true", help="time the search for faults")
+    parser.add_argument("--effect", type=float, default=0, help="add so many clean widths")
     given = parser.parse_args()
     warnings.simplefilter("ignore", freq_psc.PSCWarning)
     chosen = list(cases.load_cases(given.folder, given.match, given.every))
@@ -92,8 +98,9 @@ def main() -> None:
             for seed, (case, heaviest) in enumerate(zip(chosen, clean["heaviest"], strict=True)):
                 facts, rng = case.facts, np.random.default_rng(seed)
                 site = injected.Site(case.table, facts["n_pre"], facts["treated"], heaviest, rng)
-                rows.append(run(fault(site), facts)[0])
+                rows.append(run(fault(site), facts, given.effect * clean["width"][seed])[0])
             table[name] = score(pd.DataFrame(rows), clean, name.startswith("control"))
+            print(f"Done: {name}", file=sys.stderr)
     shown = pd.DataFrame(table).T.round(3)
     shares = shown.columns.drop(["error", "WIS"])
     print(shown.round(dict.fromkeys(shares, 1)).to_string(na_rep=""))

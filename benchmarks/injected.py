@@ -83,6 +83,7 @@ def _of(who: str, when: str, **how: float) -> Fault:
 
 
 FAULTS: dict[str, Fault] = {
+    "nothing": lambda site: site.table,
     "dip of 2 changes": _of("treated", "last 3 pre", changes=-2),
     "dip of 3 changes": _of("treated", "last 3 pre", changes=-3),
     "campaign of 3 changes": _of("treated", "last sixth of pre", changes=3),

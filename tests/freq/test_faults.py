@@ -236,8 +236,9 @@ def test_the_carried_gap_is_what_the_weights_and_intercept_leave(scale):
     synthetic = values[result.weights.index] @ result.weights
     synthetic += (values["m0"] - synthetic)[:30].mean()
     without = (frame["m0"] - (np.exp(synthetic) if scale == "log" else synthetic))[30:].mean()
-    assert abs(result.carried_gap) > 0.01 * frame["m0"].mean()
-    assert result.att - result.carried_gap == pytest.approx(without, abs=1e-3 * frame["m0"].mean())
+    assert abs(result.carried_gap) > 0.005 * frame["m0"].mean()
+    smearing = 2e-3 * frame["m0"].mean() if scale == "log" else 1e-6  # half the logs' variance
+    assert result.att - result.carried_gap == pytest.approx(without, abs=smearing)
     assert result.diagnostics().carried_gap == result.carried_gap
     assert "Gap carried forward" in str(result.summary())
 

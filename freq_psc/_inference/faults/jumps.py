@@ -9,7 +9,7 @@ from freq_psc._common.types import Array, BoolArray, IntArray
 from freq_psc._display.rounding import significant
 from freq_psc._inference.faults import thresholds as th
 from freq_psc._inference.faults.fault import Fault, Grade, Kind
-from freq_psc._inference.faults.residuals import Residuals
+from freq_psc._inference.faults.residuals import Residuals, zeroed
 from freq_psc._inference.faults.shifts import Shifts, shift_statistics
 
 
@@ -35,11 +35,10 @@ class Jumps:
     @cached_property
     def shifts(self) -> Shifts:
         z = self.residuals.z
-        controls = shift_statistics(z[:, 1:], drift=True)
-        treated = shift_statistics(z[: self.ends[0], :1], drift=True)
-        after = ((0, len(z) - self.ends[0]), (0, 0))
-        t = np.hstack([np.pad(treated.t, after), controls.t])
-        return Shifts(t, np.hstack([np.pad(treated.size, after), controls.size]))
+        t, size, before = np.zeros(z.shape), np.zeros(z.shape), slice(self.ends[0])
+        t[:, 1:], size[:, 1:] = shift_statistics(z[:, 1:], drift=True)
+        t[before, :1], size[before, :1] = shift_statistics(z[before, :1], drift=True)
+        return Shifts(t, size)
 
     @cached_property
     def strength(self) -> Array:
@@ -101,7 +100,7 @@ class Jumps:
             grade = Grade.GROSS
         if kind == "level shift" and relative and abs(size) > np.log(th.UNITS_FACTOR):
             kind = "change of units"
-        correction = np.nan_to_num(repaired - r.in_units(unit, levels))
+        correction = zeroed(repaired - r.in_units(unit, levels))
         return Fault(unit, kind, first, last, grade, correction, size_text(size, relative))
 
     def _undone_at(self, unit: int, change: int) -> int | None:

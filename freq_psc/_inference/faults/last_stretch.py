@@ -19,7 +19,7 @@ from freq_psc._inference.faults import wording
 from freq_psc._inference.faults.jumps import Jumps
 from freq_psc._inference.faults.residuals import quantile, robust_sd
 from freq_psc._inference.faults.search import is_logged
-from freq_psc._inference.faults.shifts import shift_statistics
+from freq_psc._inference.faults.shifts import other_edge, shift_statistics
 from freq_psc._inference.flags import Check, FaultRow, Flag
 from freq_psc._panel.panel import Panel
 
@@ -35,9 +35,12 @@ class Effect(NamedTuple):
 class _Evidence(NamedTuple):
     """A shift at each change before the start. `size` is in the outcome's units.
 
-    `credit` is the part of `t` that counts, and the last two are thresholds.
+    The first two are what `shift_statistics` was given. `credit` is the part of `t` that counts,
+    and the last two are thresholds.
     """
 
+    changes: Array
+    drift: bool
     t: Array
     credit: Array
     size: Array
@@ -78,10 +81,13 @@ def _in_the_gap(panel: Panel, gaps: Array) -> _Evidence:
     """Where the placebos' gaps shift in a period too, the treated unit's shift counts for less."""
     changes = np.diff(gaps, axis=0)
     sd = robust_sd(changes) * np.sqrt(np.diff(panel.steps[: panel.n_pre]))[:, None]
-    t, size = shift_statistics(changes / sd)
+    z = changes / sd
+    t, size = shift_statistics(z)
     usual = quantile(t[:, 1:].T, th.USUAL_QUANTILE) / ndtri((1 + th.USUAL_QUANTILE) / 2)
     credit = t[:, 0] / np.maximum(usual, 1)
-    return _Evidence(t[:, 0], credit, size[:, 0] * sd[:, 0], th.GAP_MATTERS, th.GAP_DECIDES)
+    return _Evidence(
+        z[:, 0], False, t[:, 0], credit, size[:, 0] * sd[:, 0], th.GAP_MATTERS, th.GAP_DECIDES
+    )
 
 
 def _against_neighbours(n_pre: int, jumps: Jumps) -> _Evidence:
@@ -91,21 +97,20 @@ def _against_neighbours(n_pre: int, jumps: Jumps) -> _Evidence:
     if r.offsets is not None:
         size = -np.expm1(-size) * np.exp(np.nan_to_num(r.levels[n_pre - 1, 0], nan=-np.inf))
     credit = t * (t > th.STANDS_OUT)
-    return _Evidence(t, credit, size, th.NEIGHBOURS_MATTER, th.NEIGHBOURS_DECIDE)
+    return _Evidence(
+        r.z[before, 0], True, t, credit, size, th.NEIGHBOURS_MATTER, th.NEIGHBOURS_DECIDE
+    )
 
 
 def _check(panel: Panel, evidence: _Evidence, change: int, longest: int, moved: float) -> Check:
     t, size = evidence.t, evidence.size
     first, last, shift = change + 1, panel.n_pre - 1, size[change]
 
-    # The shift may be the end of an episode, such as a campaign that stopped a little earlier.
-    ratios = -size[:change] / shift
-    opens = (ratios > th.UNDONE_WITHIN) & (ratios < 1 / th.UNDONE_WITHIN)
-    opens &= (t[:change] > th.UNDONE_WITHIN * th.STANDS_OUT) & (
-        np.arange(change) >= change - longest
-    )
-    if opens.any():
-        first, last, shift = int(np.argmax(t[:change] * opens)) + 1, change, -shift
+    # The shift may be one edge of an episode, such as a campaign that stopped a little earlier.
+    other = other_edge(evidence.changes, change, evidence.drift, longest)
+    if other is not None:
+        first, last = min(change, other) + 1, max(change, other)
+        shift *= np.sign(other - change)
 
     def amount(value: float) -> str:
         if is_logged(panel):

@@ -8,7 +8,7 @@ from freq_psc._inference.faults import thresholds as th
 from freq_psc._inference.faults import wording
 from freq_psc._inference.faults.fault import Fault, Grade, Kind
 from freq_psc._inference.faults.jumps import size_text
-from freq_psc._inference.faults.residuals import quantile, robust_sd
+from freq_psc._inference.faults.residuals import quantile, robust_sd, zeroed
 from freq_psc._inference.faults.runs import stuck_cells
 from freq_psc._inference.faults.search import Findings
 from freq_psc._inference.flags import Check, FaultRow, Flag
@@ -25,12 +25,14 @@ def partial_period_checks(panel: Panel, findings: Findings) -> list[Check]:
     jumps, n_pre, last = findings.jumps, panel.n_pre, len(panel.time) - 1
     if jumps is None or not jumps.relative:
         return []
-    common = np.nan_to_num(quantile(np.diff(jumps.residuals.levels[:, 1:], axis=0).T, 0.5))
+    common = zeroed(quantile(np.diff(jumps.residuals.levels[:, 1:], axis=0).T, 0.5))
     common -= np.median(common)
     drops = np.maximum(np.append(-np.inf, common), np.append(-common, -np.inf))  # on both sides
     rows = {n_pre - 1, last}
     if drops.min() < -math.log(th.GROSS_FACTOR):
         rows.add(int(drops.argmin()))
+    if min(drops[row] for row in rows) > _DROP:
+        return []
     rest = common[[t for t in range(last) if not {t, t + 1} & rows]]
     if not rest.size:
         return []

@@ -42,17 +42,17 @@ class Residuals:
         offsets = None if (values < 0).any() else _offsets(values)
         levels = values if offsets is None else np.log(values + offsets)
         changes = np.diff(levels, axis=0)
-        drift = np.nan_to_num(quantile(changes, 0.5))
+        drift = zeroed(quantile(changes, 0.5))
         scale = robust_sd(changes - drift)
         x = (changes - drift) / scale
 
         reference = _reference(x)
-        common = np.nan_to_num(quantile(x[:, reference].T, 0.5))[:, None]
+        common = zeroed(quantile(x[:, reference].T, 0.5))[:, None]
         fitted = _predict(x, reference, common)
         predicted = drift + scale * fitted
         sd = np.maximum(robust_sd(x - fitted), th.LEAST_SD)
-        volatility = _usual(np.abs(np.nan_to_num((x - fitted) / sd))[:, reference])
-        volatility = np.maximum(volatility / (th.CALM * np.median(volatility) + _TINY), 1)
+        volatility = _usual(np.abs(zeroed((x - fitted) / sd))[:, reference])
+        volatility = np.maximum(volatility / (th.CALM * quantile(volatility, 0.5) + _TINY), 1)
         residual, spans = _across_holes(levels, predicted, steps)
         sd = scale * np.maximum(sd * volatility, th.LEAST_SD * np.abs(fitted))
         return Residuals(offsets, levels, predicted, residual, sd * spans)
@@ -85,11 +85,17 @@ def _offsets(values: Array) -> Array:
 
 def _across_holes(levels: Array, predicted: Array, steps: IntArray) -> tuple[Array, Array]:
     """Return each value's residual change since the last known one, and the steps between."""
-    gaps = levels - np.cumsum(np.insert(predicted, 0, 0, axis=0), axis=0)
+    gaps = levels.copy()
+    gaps[1:] -= np.cumsum(predicted, axis=0)
     rows = np.where(np.isfinite(gaps), np.arange(len(gaps))[:, None], 0)
     latest = np.maximum.accumulate(rows, axis=0)[:-1]
     residual = gaps[1:] - np.take_along_axis(gaps, latest, axis=0)
-    return np.nan_to_num(residual), steps[1:, None] - steps[latest]
+    return zeroed(residual), steps[1:, None] - steps[latest]
+
+
+def zeroed(values: Array) -> Array:
+    """Put zeros for NaNs. Far faster than `numpy.nan_to_num`."""
+    return np.where(np.isnan(values), 0.0, values)
 
 
 def quantile(values: Array, q: float) -> Array:
@@ -105,7 +111,7 @@ def robust_sd(centred: Array) -> Array:
     sizes = np.abs(centred)
     capped = np.minimum(sizes, th.WINSOR * quantile(sizes, 0.75))
     counts = np.maximum(np.isfinite(sizes).sum(axis=0), 1)
-    sd = np.sqrt(np.nansum(capped**2, axis=0) / counts)
+    sd = np.sqrt(np.sum(zeroed(capped) ** 2, axis=0) / counts)
     return np.where(sd > 0, sd, np.fmax(np.fmax.reduce(sizes, axis=0), _TINY))
 
 
@@ -114,7 +120,7 @@ def _reference(x: Array) -> IntArray:
     controls = np.arange(1, x.shape[1])
     if len(controls) <= th.MOST_PREDICTORS:
         return controls
-    order = np.argsort(np.sin(np.arange(1.0, len(x) + 1) ** 2) @ np.nan_to_num(x[:, 1:]))
+    order = np.argsort(np.sin(np.arange(1.0, len(x) + 1) ** 2) @ zeroed(x[:, 1:]))
     return controls[order[np.linspace(0, len(order) - 1, th.MOST_PREDICTORS).astype(int)]]
 
 
@@ -128,18 +134,18 @@ def _usual(sizes: Array) -> Array:
 def _predict(x: Array, reference: IntArray, common: Array) -> Array:
     """Regress each unit on a mean of the other controls, weighted by their correlation with it."""
     seen = np.isfinite(x)
-    deviations = np.nan_to_num(x[:, reference] - common)
+    deviations = zeroed(x[:, reference] - common)
     sizes = np.abs(deviations)
-    bound = np.maximum(_usual(sizes), th.CLIP * _MAD_TO_SD * np.median(sizes))
+    bound = np.maximum(_usual(sizes), th.CLIP * _MAD_TO_SD * quantile(sizes.reshape(-1, 1), 0.5))
     predictors = common + np.clip(deviations, -bound, bound)
 
     # Periods count less where a unit's own change is outlying, so a fault chooses no neighbour.
-    targets = np.nan_to_num(x)
-    trust = seen / (1 + (np.nan_to_num(x - common) / th.CLIP) ** 4)
+    targets = zeroed(x)
+    trust = seen / (1 + np.square(zeroed(x - common) / th.CLIP) ** 2)
     products = (trust * targets).T @ predictors
     squares = np.sum(trust * targets**2, axis=0)[:, None] * (trust.T @ predictors**2)
     correlation = products / np.sqrt(squares + _TINY)
-    weights = (1 + th.LEAST_DISTANCE - correlation) ** -th.NEIGHBOUR_POWER
+    weights = 1 / (1 + th.LEAST_DISTANCE - correlation) ** 2
     weights[reference, np.arange(len(reference))] = 0
     mean = predictors @ (weights / weights.sum(axis=1, keepdims=True)).T
     slope = np.sum(trust * targets * mean, axis=0) / (np.sum(trust * mean**2, axis=0) + _TINY)

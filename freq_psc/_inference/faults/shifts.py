@@ -28,13 +28,7 @@ def shift_statistics(changes: Array, drift: bool = False) -> Shifts:
     `drift` the changes have an unknown mean, so that a steady trend is not taken for a shift.
     """
     count, units = len(changes), np.arange(changes.shape[1])
-    products = _precision_products(np.column_stack([changes, np.ones(count)]))
-    solved, diagonal, log_det = map(np.array, zip(*products, strict=True))
-    solved, ones = solved[..., :-1], solved[..., -1]
-    if drift:  # P becomes P - P 1 1' P / (1' P 1)
-        information = ones.sum(axis=1, keepdims=True)
-        solved = solved - (ones / information)[..., None] * solved.sum(axis=1, keepdims=True)
-        diagonal, log_det = diagonal - ones**2 / information, log_det + np.log(information[:, 0])
+    solved, diagonal, log_det = _solve(changes, drift)
     gains = solved**2 / diagonal[..., None]
     total = np.einsum("mtu,tu->mu", solved, changes)
     rest = np.maximum(total - gains.max(axis=1), 1e-6 * count)
@@ -42,6 +36,37 @@ def shift_statistics(changes: Array, drift: bool = False) -> Shifts:
     size = (solved[best, :, units] / diagonal[best]).T
     variance = np.maximum(rest[best, units] / max(count - 2 - drift, 1), th.LEAST_VARIANCE)
     return Shifts(np.sqrt(gains[best, :, units].T / variance), size)
+
+
+def other_edge(changes: Array, change: int, drift: bool, within: int) -> int | None:
+    """Return the change, if any, that undoes or is undone by the shift at `change`.
+
+    For one series, of shape (T - 1,). An episode with two edges `within` so many periods must fit
+    clearly better than one lasting shift.
+    """
+    count, rows = len(changes), np.arange(len(changes))
+    solved, diagonal, log_det = _solve(np.column_stack([changes, rows == change]), drift)
+    Pe, column = solved[..., 0], solved[..., 1]
+    information = diagonal[:, [change]] + diagonal - 2 * column
+    information[:, change] = diagonal[:, change]
+    gains = (Pe[:, [change]] - Pe * (rows != change)) ** 2 / information
+    rest = np.maximum((Pe @ changes)[:, None] - gains, 1e-6 * count)
+    deviance = ((count - 1 - drift) * np.log(rest) + log_det[:, None]).min(axis=0)
+    deviance += np.where(np.abs(rows - change) > within, np.inf, th.SECOND_EDGE * (rows != change))
+    best = int(deviance.argmin())
+    return None if best == change else best
+
+
+def _solve(changes: Array, drift: bool) -> tuple[Array, Array, Array]:
+    """Stack `_precision_products` by model. With `drift`, P becomes P - P 1 1' P / (1' P 1)."""
+    products = _precision_products(np.column_stack([changes, np.ones(len(changes))]))
+    solved, diagonal, log_det = map(np.array, zip(*products, strict=True))
+    solved, ones = solved[..., :-1], solved[..., -1]
+    if not drift:
+        return solved, diagonal, log_det
+    information = ones.sum(axis=1, keepdims=True)
+    solved = solved - (ones / information)[..., None] * solved.sum(axis=1, keepdims=True)
+    return solved, diagonal - ones**2 / information, log_det + np.log(information[:, 0])
 
 
 def _precision_products(changes: Array) -> list[tuple[Array, Array, float]]:

@@ -24,7 +24,7 @@ LONG_RUN = 0.1  # of the periods
 WINSOR = 3  # times the upper quartile of the sizes: 3.5 standard deviations of a normal
 MOST_PREDICTORS = 60  # keeps the cost linear in the controls
 CLIP = 4  # robust standard deviations, beyond which a control's change predicts no other's
-LEAST_DISTANCE, NEIGHBOUR_POWER = 0.03, 2  # a control's weight is (distance + 1 - r) ** -power
+LEAST_DISTANCE = 0.03  # a neighbour with correlation r has the weight 1 / (this + 1 - r)^2
 LEAST_SD = 0.1  # of a unit's usual change and of the predicted one: no prediction is closer
 CALM = 1.25  # a period's volatility counts from so many times the median period's
 COVARIATE_MOVES = 2.5  # robust standard deviations
@@ -66,3 +66,4 @@ LAST_STRETCH, SHORTEST_STRETCH = 1 / 3, 3  # of the pre periods, and in periods
 GAP_MATTERS, GAP_DECIDES = 3, 1
 # The same for a shift against the neighbours, which predict less well than the weights do.
 NEIGHBOURS_MATTER, NEIGHBOURS_DECIDE = 5, 2
+SECOND_EDGE = 6  # deviance, about twice the log of the periods at which an episode could end
