@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -30,13 +31,13 @@ def find_labels(wanted: Iterable[Label], known: Sequence[Label], role: str) -> t
     """Return the data's own label for each wanted one. "7" finds 7 or 7.0, and 7 finds "7"."""
     lookup = {label.decode(errors="replace"): label for label in known if isinstance(label, bytes)}
     lookup |= {str(label): label for label in known} | {label: label for label in known}
-    labels = []
+    labels, by_number = [], _matcher(known, _number)
     for name in wanted:
         if isinstance(name, list | set | dict | np.ndarray):
             raise PanelError(f"The {role} must be one label, not {name!r}.")
         key = name if name in lookup else str(name)
-        if key not in lookup and len(equal := _equal_numbers(name, known)) == 1:
-            key = equal[0]
+        if key not in lookup and (equal := by_number(name)) is not None:
+            key = equal
         if key not in lookup:
             raise PanelError(
                 f"The {role} {listing([name])} is not in the data. {suggestion(name, known)}"
@@ -45,12 +46,26 @@ def find_labels(wanted: Iterable[Label], known: Sequence[Label], role: str) -> t
     return tuple(labels)
 
 
-def _equal_numbers(name: Label, known: Sequence[Label]) -> list[Label]:
-    def number(label: Label) -> str | None:
-        match = re.fullmatch(r"0*(\d+)(?:\.0*)?", str(label))
-        return match[1] if match else None
+def _number(label: Label) -> str | None:
+    match = re.fullmatch(r"0*(\d+)(?:\.0*)?", str(label))
+    return match[1] if match else None
 
-    return [label for label in known if number(label) == number(name)] if number(name) else []
+
+def _matcher(known: Sequence[Label], key: Callable[[Label], object]) -> Callable[[Label], Label]:
+    """Return a function from a name to the one label with its key, or else None."""
+
+    @cache
+    def groups() -> dict[object, set[Label]]:  # most names match exactly, and never need it
+        by_key: dict[object, set[Label]] = {}
+        for label in known:
+            by_key.setdefault(key(label), set()).add(label)
+        return by_key
+
+    def match(name: Label) -> Label:
+        equal = () if key(name) is None else groups().get(key(name), ())
+        return next(iter(equal)) if len(equal) == 1 else None
+
+    return match
 
 
 def header_key(label: Label) -> str:
@@ -61,10 +76,12 @@ def header_key(label: Label) -> str:
 def find_headers(wanted: Iterable[Label], known: Sequence[Label], role: str) -> tuple[Label, ...]:
     """As `find_labels`, but ignore letter case and spacing where that leaves one match."""
 
-    def match(name: Label) -> Label:
-        close = {label for label in known if header_key(label) == header_key(name)}
-        close = close or {f"column {1 if name == '' else name}"} & exact  # a file without a header
-        return close.pop() if len(close) == 1 else name
+    exact, by_key = set(map(str, known)), _matcher(known, header_key)
 
-    exact = set(map(str, known))
+    def match(name: Label) -> Label:
+        numbered = f"column {1 if name == '' else name}"  # in a file without a header
+        if (close := by_key(name)) is not None:
+            return close
+        return numbered if numbered in exact else name
+
     return find_labels([n if str(n) in exact else match(n) for n in wanted], known, role)

@@ -104,7 +104,8 @@ def select(rows: Rows, where: Mapping[Label, object] | None) -> Rows:
                 raise PanelError(f"where= keeps no row by its column {name!r}. {error}") from None
         if not kept:
             raise PanelError(f"where= gives no value for the column {name!r}.")
-        mask = np.isin(codes, [known.index(label) for label in kept])
+        chosen = set(kept)
+        mask = np.isin(codes, [k for k, label in enumerate(known) if label in chosen])
         note = f"Kept the {mask.sum():,} of {len(mask):,} rows where {name!r} is {listing(kept)}."
         rows = rows.keep(mask, note)
     return rows
