@@ -27,7 +27,17 @@ from freq_psc.seam import Options, panel_state, restore_panel
 
 FORMAT = 2
 MAX_BYTES = 4 * 2**30
-_PLAIN = ("labels", "facts", "notes", "versions", "noise_controls", "automatic_noise", "dimensions")
+_PLAIN = (
+    "labels",
+    "facts",
+    "notes",
+    "versions",
+    "noise_controls",
+    "automatic_noise",
+    "dimensions",
+    "separate_weights",
+    "prior_evidence",
+)
 _WORKING_BYTES = 2**26  # for HDF5's caches and buffers, beside the arrays themselves
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _NO_MEMORY = re.compile(r"(?i)alloc|out of memory|failed to map segment|start new thread")
