@@ -37,6 +37,8 @@ class Periods:
         The last that the data hold for any of the units.
     stops_early : bool
         Whether some unit's data go on after its fit ends.
+    complete : bool
+        Whether no period in between is left out, as an empty or skipped one is.
     name : str
         What one period is, such as "week".
     """
@@ -46,6 +48,7 @@ class Periods:
     longest: int
     available: int
     stops_early: bool
+    complete: bool
     name: str
 
     @staticmethod
@@ -55,8 +58,9 @@ class Periods:
         available = np.array([since_start(panel, rows)[0] for panel in panels]) + 1
         first, last = ends.T
         early, name = bool((last < available).any()), period_name(panels[0].time)
-        counts = (first.min(), last.min(), last.max(), available.max())
-        return Periods(int(counts[0]), int(counts[1]), int(counts[2]), int(counts[3]), early, name)
+        complete = all(last - first + 1 == [panel.n_post for panel in panels])
+        counts = map(int, (first.min(), last.min(), last.max(), available.max()))
+        return Periods(*counts, early, complete, name)  # type: ignore[call-arg]
 
     def __str__(self) -> str:
         span = counted(self.longest, self.name)
@@ -64,8 +68,8 @@ class Periods:
             span = f"{self.shortest:,} to {span}"
         text = f"the first {span if self.longest > 1 else self.name} of treatment"
         if self.first > 1:
-            return f"{text}, leaving out the first {counted(self.first - 1, self.name)}"
-        return text
+            text += f", leaving out the first {counted(self.first - 1, self.name)}"
+        return text if self.complete else f"{text}, less any that are empty or skipped"
 
     @property
     def omitted(self) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 from freq_psc._common.errors import PanelError, listing
 from freq_psc._common.types import Label
 from freq_psc._many.rollout import UnitPlan
+from freq_psc._panel.window import check_skipped
 from freq_psc._roles.arguments import Period, Table
 from freq_psc._roles.labels import as_labels, find_labels, plain
 from freq_psc._roles.roles import Roles
@@ -51,6 +52,8 @@ def plan_cells(
             f"spend={spend!r} is one budget for {len(markets)} cells. Give a column, or a total "
             "for each cell."
         )
+    if roles.skip:
+        check_skipped(source, roles)
     controls = [label for label in source.units if label not in treated]
     return {
         name: UnitPlan(

@@ -114,7 +114,7 @@ def combine(gaps: Sequence[Gaps], weights: Array, correlations: Sequence[Array])
 
     means, sizes = np.zeros(len(points)), np.zeros(shares.shape)
     log_factors = np.zeros((len(weights), len(PROBABILITIES), len(points)))
-    weight_alone = _weight_of_own_tails(gaps, places, shares)
+    weight_alone = _weight_of_unit_tails(gaps, places, shares)
     for fit, (part, place) in enumerate(zip(gaps, places, strict=True)):
         alone, in_sum = part.factors
         factors = in_sum * (alone / in_sum) ** weight_alone[place]
@@ -138,7 +138,7 @@ def combine(gaps: Sequence[Gaps], weights: Array, correlations: Sequence[Array])
     return Combined(points, means, (shares > 0).sum(axis=0), scales, correlation)
 
 
-def _weight_of_own_tails(gaps: Sequence[Gaps], places: Sequence[IntArray], shares: Array) -> Array:
+def _weight_of_unit_tails(gaps: Sequence[Gaps], places: Sequence[IntArray], shares: Array) -> Array:
     """Return how much of one unit's heavy tails each mean keeps, shape (points,).
 
     The weight is 1 / sqrt(m), for Kish's effective number m of units. That is the rate at which

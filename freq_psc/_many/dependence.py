@@ -40,8 +40,9 @@ class NoiseSources:
         panel = estimate.panel
         series = np.column_stack([panel.y, panel.W])[: panel.n_pre]
         sizes = np.diff(series, axis=0).std(axis=0)
-        weights = estimate.theta[estimate.blocks["weights"]]
-        if not estimate.form.linear or estimate.labels["weights"] != list(panel.donors):
+        if estimate.form.linear and estimate.labels["weights"] == list(panel.donors):
+            weights = estimate.donor_slopes(range(len(panel.donors)))[: panel.n_pre].mean(axis=0)
+        else:
             weights = np.full(len(panel.donors), sizes[0] / (sizes[1:].sum() or 1.0))
         loadings = np.append(1, -weights) * sizes
         residuals = estimate.residuals[: panel.n_pre]

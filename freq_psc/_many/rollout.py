@@ -10,6 +10,7 @@ from freq_psc._common.errors import PanelError, check_count, collect_warnings, l
 from freq_psc._common.types import IntArray, Label
 from freq_psc._many.starts import Adoption
 from freq_psc._panel.panel import Panel, build_panel
+from freq_psc._panel.window import check_skipped, skipped_rows
 from freq_psc._roles.arguments import Donors, Period
 from freq_psc._roles.labels import as_labels, find_labels
 from freq_psc._roles.roles import Roles, resolve_roles
@@ -76,14 +77,14 @@ def plan_rollout(
     if n_post is not None:
         check_count("n_post", n_post, 1)
     source, roles, starts = adoption.source, adoption.roles, adoption.starts
-    own_donors, own_proxies = _by_unit(donors, "auto", starts), _by_unit(proxies, None, starts)
-    for named in (*own_donors.values(), *own_proxies.values()):
+    unit_donors, unit_proxies = _by_unit(donors, "auto", starts), _by_unit(proxies, None, starts)
+    for named in (*unit_donors.values(), *unit_proxies.values()):
         if clash := [label for label in as_labels(named) if label in starts]:
             raise PanelError(f"{listing(clash)} is treated, so it cannot be a donor or a proxy.")
 
     others = [label for label in source.units if label not in starts]
     never = len({*others} - {*roles.surrogates, *roles.surrogate_proxies})
-    kinds = {label: _kind(given) for label, given in own_donors.items()}
+    kinds = {label: _kind(given) for label, given in unit_donors.items()}
     # Given only starts= and the paper's estimator, fits run to the end wherever they can.
     needed = never < _FEWEST["auto"] and not roles.proxy_series
     usual = from_column or n_post is not None or "all" in kinds.values() or needed
@@ -92,6 +93,8 @@ def plan_rollout(
     if roles.end is not None:
         last = locate(source.time, roles.end, "end", after=True, spelling=source.spelling)
     firsts = {label: start_row(source, start) for label, start in starts.items()}
+    if roles.skip:  # a window may hold an earlier unit's post periods, but not every unit's
+        check_skipped(source, replace(roles, start=starts[max(firsts, key=firsts.__getitem__)]))
     until = _serving_until(source, roles, firsts) if lending else dict.fromkeys(firsts, 0)
     leaving = np.sort(list(until.values()))
 
@@ -112,8 +115,8 @@ def plan_rollout(
             roles,
             treated=label,
             start=starts[label],
-            donors=own_donors[label],
-            proxies=own_proxies[label],
+            donors=unit_donors[label],
+            proxies=unit_proxies[label],
             end=source.time[end - 1] if end < last else roles.end,
         )
         obstacle = (
@@ -132,12 +135,14 @@ def _serving_until(source: Source, roles: Roles, firsts: Mapping[Label, int]) ->
     That is where it anticipates its start, or has a missing outcome that would spoil others' fits.
     """
     until = {label: row - roles.anticipation for label, row in firsts.items()}
-    if roles.missing in ("locf", "zero"):
+    if roles.missing in ("locf", "zero", "keep"):
         return until
     holes = np.isnan(source.values[source.outcome])
     holes[holes.all(axis=1)] = False
     if roles.begin is not None:
         holes[: locate(source.time, roles.begin, "begin", spelling=source.spelling)] = False
+    for rows in skipped_rows(source, roles, []):
+        holes[rows.start : rows.stop] = False
     gaps = dict(zip(source.units, np.where(holes.any(0), holes.argmax(0), len(holes)), strict=True))
     return {label: min(row, int(gaps[label])) for label, row in until.items()}
 
