@@ -119,7 +119,7 @@ def test_other_options(options):
     if "missing" in options:
         table = table.sample(frac=0.95, random_state=0)
     row = fit(table, **options).contrast("A", "B").loc["relative"]
-    assert holds(row, 0.06) and row["upper"] - row["lower"] < 0.12
+    assert holds(row, 0.06) and row["lower"] > 0
 
 
 def test_cells_from_a_column_and_budgets_by_cell(test):
