@@ -67,7 +67,7 @@ class CellsReadOut:
     @property
     def contrasts(self) -> dict[str, pd.DataFrame]:
         """Each pair's row, as text, by measure. A lift's difference is in percentage points."""
-        tables = {}
+        tables: dict[str, pd.DataFrame] = {}
         for by in self._measures:
             pairs = self.test.contrasts(by, self.level)
             texts = [str(self._rounded(row, by)).replace("%", "") for _, row in pairs.iterrows()]
@@ -115,7 +115,7 @@ class CellsReadOut:
 
     @staticmethod
     def _rounded(row: pd.Series, by: str) -> Rounded:
-        return Rounded(*row[["mean", "lower", "upper"]], share=by == "relative", signed=True)
+        return Rounded(row["mean"], row["lower"], row["upper"], by == "relative", signed=True)
 
     @property
     def _prior_reasons(self) -> list[Reason]:

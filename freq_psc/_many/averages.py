@@ -59,8 +59,8 @@ class Periods:
         first, last = ends.T
         early, name = bool((last < available).any()), period_name(panels[0].time)
         complete = all(last - first + 1 == [panel.n_post for panel in panels])
-        counts = map(int, (first.min(), last.min(), last.max(), available.max()))
-        return Periods(*counts, early, complete, name)  # type: ignore[call-arg]
+        counts = int(first.min()), int(last.min()), int(last.max()), int(available.max())
+        return Periods(*counts, early, complete, name)
 
     def __str__(self) -> str:
         span = counted(self.longest, self.name)

@@ -77,6 +77,11 @@ def plan_rollout(
     if n_post is not None:
         check_count("n_post", n_post, 1)
     source, roles, starts = adoption.source, adoption.roles, adoption.starts
+    if isinstance(roles.spend, float) and len(starts) > 1:
+        raise PanelError(
+            f"spend={roles.spend:g} is one budget for {len(starts)} treated units, which are "
+            "fitted apart. Give a column, or fit the group as one with combine=."
+        )
     unit_donors, unit_proxies = _by_unit(donors, "auto", starts), _by_unit(proxies, None, starts)
     for named in (*unit_donors.values(), *unit_proxies.values()):
         if clash := [label for label in as_labels(named) if label in starts]:

@@ -28,9 +28,9 @@ from freq_psc._placebo.placebo_errors import PlaceboErrors
 # a worse interval score on the real panels of benchmarks/rollouts.py.
 _PARTS = 4
 # The working model is too wary of a large group, most of whose noise averages out. Its sd was 1 to
-# 1.6 times the placebos' errors in that benchmark's simulations, and this prior median of the scale
-# gave a better interval score than a single unit's on its real panels.
-_SCALE_MEDIAN = 0.8
+# 1.6 times the errors in that benchmark's simulations. Of the prior medians 0.6, 0.7 and 0.8 for
+# the scale, this is the largest that kept 95% intervals within 2.3 root-mean-square errors in each.
+_SCALE_MEDIAN = 0.7
 
 
 @dataclass(frozen=True, eq=False)

@@ -83,6 +83,7 @@ def test_panel_options_reach_every_unit():
         ({"starts": {"t9": 20}}, "'t9' is not in the data"),
         ({"n_post": 0}, "n_post must be"),
         ({"not_yet_treated": "yes"}, "not_yet_treated must be"),
+        ({"spend": 100}, "one budget for 4 treated units"),
         ({"combine": "sum"}, "combine= does not apply"),
     ],
 )
