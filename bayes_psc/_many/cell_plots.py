@@ -30,8 +30,10 @@ def plot_cells(
     }
     if test._defined("iroas"):
         views["iroas"] = partial(_cells, test, "iroas", level)
-    if ax is None and kind in ("cells", "iroas"):
-        ax = plots.new_axes(None, (7.0, min(1.8 + 0.5 * len(test.fits), 8)))
+    if ax is None and kind in views and kind != "paths":
+        count = len(test.fits)
+        rows = count * (count - 1) // 2 if kind == "contrasts" else count
+        ax = plots.new_axes(None, (6.0, min(1.8 + 0.5 * rows, 8)))
     return plots.draw_views(views, kind, ax)
 
 
