@@ -22,9 +22,10 @@ from bayes_psc._sampling.latent_priors import Family
 if TYPE_CHECKING:
     from bayes_psc._sampling.kernel import Pointer
 
-# The numbers begin with where each of these parts starts, and where the last one ends.
-SIZES, LATENTS, SCALES, MEAN_POSITIONS, AFFINE, TO_ERRORS, TO_ROWS, SHARES, NOISE = range(9)
-PARTS = 9
+# The numbers begin with where each of these parts starts, and where the last one ends. They are
+# NumPy's integers, since Numba would compile a function anew for each of Python's that it is given.
+SIZES, LATENTS, SCALES, MEAN_POSITIONS, AFFINE, TO_ERRORS, TO_ROWS, SHARES, NOISE = np.arange(9)
+PARTS, _ONLY_ROW = 9, np.intp(0)
 _STUDENT, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _BETA = map(int, list(Family)[:5])
 
 
@@ -83,7 +84,7 @@ def _project(q: Vector, w: Vector, width: int) -> float:
             for j in range(len(other)):
                 row[j] -= overlap * other[j]
             w[i] -= overlap * w[k]
-        norm = np.sqrt(row_dot(row, 0, row))
+        norm = np.sqrt(row_dot(row, _ONLY_ROW, row))
         for j in range(len(row)):
             row[j] *= 1 / norm
         w[i] /= norm
@@ -156,7 +157,7 @@ def _log_density(x: Vector, gradient: Vector, numbers: Vector) -> float:
         w[i] -= row_dot(to_rows, i, mean)
         for j in range(d):
             q[i * width + j] = to_rows[i * d + j] * sd[j]
-    value -= _project(q, w, width) + row_dot(w, 0, w) / 2
+    value -= _project(q, w, width) + row_dot(w, _ONLY_ROW, w) / 2
     xi, by_log_column = _zeros(width), _zeros(width)
     for i in range(m):
         add_row(q, i, w[i], xi)
@@ -193,7 +194,7 @@ def _log_density(x: Vector, gradient: Vector, numbers: Vector) -> float:
         for i in range(rank):
             errors[i] = outputs[i] + row_dot(to_errors, i, xi[:d])
         value += student_mixture(errors, slopes, noise, components)
-        value += (row_dot(errors, 0, errors) - row_dot(xi_0, 0, xi_0)) / 2
+        value += (row_dot(errors, _ONLY_ROW, errors) - row_dot(xi_0, _ONLY_ROW, xi_0)) / 2
         for i in range(rank):
             by_outputs[i] += slopes[i] + errors[i]
             add_row(to_errors, i, slopes[i] + errors[i], by_xi[:d])
@@ -216,7 +217,7 @@ def _log_density(x: Vector, gradient: Vector, numbers: Vector) -> float:
         add_row(affine, i, by_outputs[i], by_inputs)
     for j in range(len(positions)):
         by_v[int(positions[j])] += by_inputs[j]
-    along = row_dot(v[first:last], 0, by_v[first:last])
+    along = row_dot(v[first:last], _ONLY_ROW, by_v[first:last])
     for j in range(n):
         gradient[j] += dv[j] * ((by_v[j] - along) / total if first <= j < last else by_v[j])
     return value

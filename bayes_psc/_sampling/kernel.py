@@ -21,7 +21,13 @@ if TYPE_CHECKING:
 
 Vector = NDArray[np.float64]
 HEADER = 4  # the numbers' count, whether kappa scales the errors, the rank, and the components
-jit = numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy")
+# Only compiled code calls these, and their wrappers for Python would take long to compile.
+jit = numba.njit(
+    fastmath={"reassoc", "contract"},
+    error_model="numpy",
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+)
 normal_term, student_term = jit(normal_terms), jit(student_terms)
 
 
