@@ -63,6 +63,10 @@ class _Blocks:
         index = np.arange(len(self.cov_factor))[self.estimate.blocks[block]]
         dims = None if block == "intercept" else dimension(block)
         natives = [part for part in self.plan.natives if part.index[0] in index]
+        if natives and natives[0].name == block and len(natives[0].index) < len(index):
+            free = register(native_prior(natives[0], self.copier), f"free_{block}")
+            placed = pt.set_subtensor(pt.zeros(len(index))[natives[0].index - index[0]], free)
+            return pm.Deterministic(block, placed, dims=dims)  # the rest are held at zero
         if natives and natives[0].name == block:
             return register(native_prior(natives[0], self.copier, scalar=not dims), block, dims)
         if natives and natives[0].name == "att":

@@ -24,6 +24,7 @@ import numpy as np
 
 from bayes_psc._sampling.coordinates import Coordinates, whiten
 from bayes_psc._sampling.direct import student_numbers
+from bayes_psc._sampling.kappa_axis import kappa_axis, log_kappa_at
 from bayes_psc._sampling.latent_priors import NONE, Latent, LatentPriors, PriorRow
 from bayes_psc._sampling.target import Draws, Target
 from freq_psc._common.types import Array
@@ -116,7 +117,7 @@ class Collapsed:
         rank, count, law = mixture.rank, len(priors.latents), mixture.scale_law
         if law:
             components = len(law.centres)
-            noise = np.r_[law.mean, law.sd, law.centres, law.widths, law.log_heights]
+            noise = np.r_[kappa_axis(law), law.centres, law.widths, law.log_heights]
         else:
             components, noise = (
                 len(mixture.scales),
@@ -193,7 +194,7 @@ class Collapsed:
         inputs = np.column_stack([values[:, self.positions[:-1]], np.ones(len(points))])
         v, excess = inputs @ self.to_v.T, np.zeros((len(points), 1))
         if law := mixture.scale_law:
-            excess = np.expm1(-2 * (law.mean + law.sd * points[:, -1:]))
+            excess = np.expm1(-2 * log_kappa_at(points[:, -1:], kappa_axis(law), np.sqrt)[0])
         variance = 1 / (1 + excess * axes.shares)
         mean = -excess * variance * (v[:, : mixture.rank] @ axes.free[: mixture.rank])
         z = mean + np.sqrt(variance) * xi_0[:, : variance.shape[1]]

@@ -11,6 +11,7 @@ from bayes_psc._sampling.kernel import (
     add_row,
     jit,
     log_kappa_density,
+    on_kappa_axis,
     row_dot,
     square,
     status,
@@ -128,7 +129,9 @@ def _log_density(x: Vector, gradient: Vector, numbers: Vector) -> float:
     outputs, by_outputs = np.empty(count), _zeros(count)
     for j in range(len(positions)):
         inputs[j] = v[int(positions[j])]
-    log_kappa = noise[0] + noise[1] * x[n] if scaled else 0.0
+    log_kappa, jacobian, curvature = 0.0, 1.0, 0.0
+    if scaled:
+        log_kappa, jacobian, curvature = on_kappa_axis(x[n], noise, np.sqrt)
     precision, by_precision = np.exp(-2 * log_kappa), 0.0
     for i in range(count):
         outputs[i] = row_dot(affine, i, inputs)
@@ -170,8 +173,8 @@ def _log_density(x: Vector, gradient: Vector, numbers: Vector) -> float:
         by_outputs[rank + i] = -xi[d + i] / s[i]
 
     if scaled:
-        log_prior, slope = log_kappa_density(log_kappa, noise[2:], rank, components)
-        value += log_prior
+        log_prior, slope = log_kappa_density(log_kappa, noise[3:], rank, components)
+        value += log_prior + np.log(jacobian)
         for j in range(d):
             z = mean[j] + sd[j] * xi[j]
             by_precision -= (
@@ -183,7 +186,7 @@ def _log_density(x: Vector, gradient: Vector, numbers: Vector) -> float:
             cross[j] = (1 - precision) * z  # now the slope in it
         for i in range(rank):
             by_outputs[i] += row_dot(to_errors, i, cross)
-        gradient[n] = noise[1] * (slope - 2 * precision * by_precision)
+        gradient[n] = jacobian * (slope - 2 * precision * by_precision) + curvature / jacobian
     else:
         xi_0, by_xi, explained = x[n:], _zeros(width), _zeros(width)
         for i in range(m):

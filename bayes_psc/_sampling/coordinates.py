@@ -7,8 +7,8 @@ v = offset + slopes @ (x - x_hat) + free @ z with z near a standard normal.
 
 NUTS explores heavy tails slowly, so it samples a u that has lighter ones:
 
-- Where one factor kappa scales every error, NUTS samples log kappa too, and z given kappa is an
-  affine function of u.
+- Where one factor kappa scales every error, NUTS samples log kappa too, along
+  `kappa_axis.py`, and z given kappa is an affine function of u.
 - Otherwise, in d dimensions, z = u ((d + |u|^2) / 2d)^stretch, with a stretch for each axis.
 
 No choice here changes the posterior, only how fast NUTS explores it. The stretch follows the idea
@@ -120,9 +120,9 @@ def _split(target: Target, basis: Array, held: Array) -> tuple[Array, Array]:
         return np.zeros((size, 1)), np.eye(size)
     if whitener(fixed.T).shape[1] < len(fixed):
         raise PanelError(
-            "The estimator holds some of these parameters fixed, such as the weights of controls "
-            "that it leaves out, so they cannot have a Dirichlet or PyMC prior. Use Normal or "
-            "SumToOne, or exclude those controls."
+            "The estimator ties some of these parameters or holds them fixed, as it does the "
+            "weights of controls that are copies of one another, so they cannot have a Dirichlet "
+            "or PyMC prior. Use Normal or SumToOne, or exclude those controls."
         )
     inverse, count = left_inverse(fixed.T).T, int(hard.sum())
     gaps = plan.mean[hard] - plan.rows[hard] @ target.centre

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_psc._likelihood.mixture import Mixture
 from bayes_psc._sampling.coordinates import Coordinates, whiten
+from bayes_psc._sampling.kappa_axis import kappa_axis, log_kappa_at
 from bayes_psc._sampling.target import Target
 from freq_psc._common.types import Array
 
@@ -33,7 +34,7 @@ class Direct:
         parts: list[Array]
         if law := mixture.scale_law:
             parts = [np.array([1, mixture.rank, len(law.centres)])]
-            parts += [np.array([law.mean, law.sd, errors @ errors])]
+            parts += [kappa_axis(law), np.array([errors @ errors])]
             parts += [law.centres, law.widths, law.log_heights, axes.shares, errors @ to_errors]
         else:
             rows = axes.prior_rows @ axes.free
@@ -48,7 +49,7 @@ class Direct:
         """Return theta, the errors and the log prior for points of shape (..., size)."""
         axes = self.axes
         if law := self.target.likelihood.mixture.scale_law:
-            excess = np.expm1(-2 * (law.mean + law.sd * points[..., -1:]))
+            excess = np.expm1(-2 * log_kappa_at(points[..., -1:], kappa_axis(law), np.sqrt)[0])
             precision = 1 + excess * axes.shares
             cross_terms = axes.to_errors @ axes.offset @ axes.to_errors @ axes.free
             z = points[..., :-1] / np.sqrt(precision) - excess * cross_terms / precision

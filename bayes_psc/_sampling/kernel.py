@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayes_psc._likelihood.log_terms import normal_terms, student_terms
+from bayes_psc._sampling.kappa_axis import log_kappa_at
 
 if TYPE_CHECKING:
     from ctypes import _Pointer
@@ -28,7 +29,7 @@ jit = numba.njit(
     no_cpython_wrapper=True,
     no_cfunc_wrapper=True,
 )
-normal_term, student_term = jit(normal_terms), jit(student_terms)
+normal_term, student_term, on_kappa_axis = map(jit, (normal_terms, student_terms, log_kappa_at))
 
 
 @jit
@@ -84,11 +85,12 @@ def log_kappa_density(log_kappa: float, law: Vector, rank: int, count: int) -> t
 def _scale_mixture_density(
     x: Vector, gradient: Vector, numbers: Vector, rank: int, count: int
 ) -> float:
-    """x is u, then standardised log kappa. Given kappa, u is exactly a standard normal."""
+    """x is u, then the coordinate of log kappa. Given kappa, u is exactly a standard normal."""
     size = len(x) - 1
-    log_kappa, misfit = numbers[0] + numbers[1] * x[size], numbers[2]
-    shares, cross_terms = numbers[3 + 3 * count :], numbers[3 + 3 * count + size :]
-    value, slope = log_kappa_density(log_kappa, numbers[3:], rank, count)
+    log_kappa, jacobian, curvature = on_kappa_axis(x[size], numbers, np.sqrt)
+    misfit, shares = numbers[3], numbers[4 + 3 * count :]
+    cross_terms = shares[size:]
+    value, slope = log_kappa_density(log_kappa, numbers[4:], rank, count)
 
     precision = np.exp(-2 * log_kappa)
     value -= precision * misfit / 2
@@ -99,8 +101,8 @@ def _scale_mixture_density(
         value += (z_precision * square(mean) - np.log(z_precision) - square(x[j])) / 2
         by_precision -= mean * cross_terms[j] + shares[j] * (square(mean) + 1 / z_precision) / 2
         gradient[j] = -x[j]
-    gradient[size] = numbers[1] * (slope - 2 * precision * by_precision)
-    return value
+    gradient[size] = jacobian * (slope - 2 * precision * by_precision) + curvature / jacobian
+    return value + np.log(jacobian)
 
 
 @jit

@@ -19,6 +19,7 @@ from bayes_psc._likelihood.log_terms import normal_terms, student_terms
 from bayes_psc._priors.families import is_distribution
 from bayes_psc._priors.resolved import Native
 from bayes_psc._sampling.coordinates import MOST_REWHITENED, Coordinates, whiten
+from bayes_psc._sampling.kappa_axis import kappa_axis, log_kappa_at
 from bayes_psc._sampling.target import Target
 from freq_psc._common.linalg import whitener
 from freq_psc._common.types import Array
@@ -102,8 +103,9 @@ class _WhitenedBuilder:
         if target.plan.extend and not any(one.name == "att" for one in target.plan.natives):
             self._hold_att()
         if law := self.mixture.scale_law:
-            mean, sd = (_hold("log_kappa", np.array([law.mean, law.sd]))[k] for k in range(2))
-            self.log_kappa = mean + sd * pm.Flat("fast_kappa")
+            axis = _hold("kappa_axis", kappa_axis(law))
+            self.log_kappa, jacobian, _ = log_kappa_at(pm.Flat("fast_kappa"), axis, pt.sqrt)
+            pm.Potential("fast_kappa_jacobian", pt.log(jacobian))
 
         rows = np.vstack([rows for rows, _ in self.held]) if self.held else None
         self.axes = axes = whiten(target, rows)

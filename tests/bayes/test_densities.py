@@ -17,6 +17,7 @@ from bayes_psc._graph.model import build_model
 from bayes_psc._likelihood.mixture import NORMAL_DOF, Mixture
 from bayes_psc._sampling import compiling
 from bayes_psc._sampling.direct import Direct
+from bayes_psc._sampling.kappa_axis import kappa_axis, log_kappa_at
 from bayes_psc._sampling.whitened import whitened_model
 
 TIGHT = Priors(weights=Normal(0.5, 0.05), trend=Normal(0, 0.5))
@@ -78,7 +79,9 @@ def density_gaps(target, other=None):
         errors = errors[: likelihood.mixture.rank]
         values = transform(*(found[rv.name] for rv in public.free_RVs))
         if law:  # the user's model has kappa integrated out
-            log_kappa = law.mean + law.sd * point["fast_kappa"]
+            steps = point["fast_kappa"] + np.array([-1e-5, 0, 1e-5])
+            low, log_kappa, high = log_kappa_at(steps, kappa_axis(law), np.sqrt)[0]
+            density = density - np.log(high - low)
             joint = stats.norm.logpdf(errors, 0, np.exp(log_kappa)).sum() + law.log_density(
                 log_kappa
             )
