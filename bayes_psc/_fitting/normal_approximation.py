@@ -43,7 +43,7 @@ class NormalLaw:
 
 
 def coefficient_priors(plan: ResolvedPriors, estimate: Estimate) -> ResolvedPriors:
-    """Return a normal plan like the priors on all but the trend, with their centres and spreads."""
+    """Return normal priors like those on all but the trend, with their centres and spreads."""
     trend = estimate.form.trend
     kept = ~plan.rows[:, trend].any(axis=1)
     normal = replace(no_priors(len(estimate.theta)), bias=plan.bias)

@@ -7,9 +7,10 @@ from scipy.special import ndtri
 
 from bayes_psc._fitting.normal_approximation import native_draws
 from bayes_psc._fitting.weights_prior import COEFFICIENTS, misfit_ratio
+from bayes_psc._priors.by_label import prior_z_scores
 from bayes_psc._priors.effect import att_moments
 from bayes_psc._priors.families import Flat, Normal, Priors, exchangeable
-from bayes_psc._priors.resolved import ResolvedPriors, prior_z_scores, resolve_priors, wide_att_sd
+from bayes_psc._priors.resolved import ResolvedPriors, resolve_priors, wide_att_sd
 from bayes_psc._results.effect_marginals import MOST_ROWS, linear_marginals
 from bayes_psc._results.marginal import Marginals
 from bayes_psc._results.prior_check import (
@@ -161,7 +162,10 @@ def _marginal(law: Normal | Array) -> Marginals:
 
 
 def _draws(law: Normal | Array, rng: np.random.Generator) -> Array:
-    return rng.normal(*_marginal(law).array[1:, 0, 0], _DRAWS) if isinstance(law, Normal) else law
+    if not isinstance(law, Normal):
+        return law
+    _, mean, sd = _marginal(law).array.ravel()
+    return rng.normal(mean, sd, _DRAWS)
 
 
 def _text(law: Marginals) -> str:

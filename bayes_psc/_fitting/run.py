@@ -150,10 +150,10 @@ def _noise_fact(target: Target, settings: Settings) -> str:
 @cache
 def versions() -> dict[str, str]:
     """Return the versions of the software that decides the draws."""
-    found = {"python": platform.python_version()}
+    installed = {"python": platform.python_version()}
     for name in ("bayes-psc", "numpy", "scipy", "pandas", "pymc", "pytensor", "arviz", "nutpie"):
         try:
-            found[name] = metadata.version(name)
+            installed[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
-            found[name] = "not installed"
-    return found
+            installed[name] = "not installed"
+    return installed

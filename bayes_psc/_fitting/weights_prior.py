@@ -87,29 +87,15 @@ def with_separate_weights(target: Target, priors: Priors) -> Target:
     default, informed = (
         _likelihood(target, unscaled[0], one).given(one) for one in (_default(estimate), normal)
     )
-    before = PrePeriods.of(estimate)
-    ratio = before.expected_squares(informed, median) / before.expected_squares(default, median)
     named = not exchangeable(priors.weights) and _means_differ(normal, estimate)
-    log_odds = (PRIOR_LOG_ODDS if named else -PRIOR_LOG_ODDS) - EFFECTIVE_PERIODS / 2 * np.log(
-        ratio
-    )
-    wrong = float(expit(-log_odds))
+    p_wrong = _probability_wrong(PrePeriods.of(estimate), default, informed, median, named)
 
-    # The trend's covariances, in units of the drift's at a kappa of one.
+    # The trend's errors, in units of the drift's at a kappa of one.
     to_drift = np.linalg.inv(factor[trend])
-    without, left = (to_drift @ law.factor[trend] for law in (default, informed))
-    shift = to_drift @ (informed.mean - default.mean)[trend]
-    values, vectors = np.linalg.eigh(without @ without.T - left @ left.T)
-    removed = (vectors * np.maximum(values, 0)) @ vectors.T
-    widened = median**2 * np.eye(len(shift)) + wrong * (removed + np.outer(shift, shift))
-    root = np.linalg.cholesky(widened + left @ left.T) / median
-
-    # At each quantile of kappa, the drift takes the part of att's variance that the weights leave.
-    a = estimate.att_gradient @ factor
-    of_weights, of_shift = np.sum((a @ left) ** 2), wrong * (a @ shift) ** 2
-    relative = (kappa / median) ** 2
-    total = relative * (a @ widened @ a - of_shift + of_weights) + of_shift
-    of_drift = np.maximum(total - of_weights, _LEAST_DRIFT * relative * (a @ widened @ a))
+    laws = [
+        NormalLaw(to_drift @ x.mean[trend], to_drift @ x.factor[trend]) for x in (default, informed)
+    ]
+    root, squares = _widened_drift(laws[0], laws[1], p_wrong, estimate.att_gradient @ factor, kappa)
     likelihood = replace(
         whole,
         factor=factor @ root,
@@ -117,7 +103,7 @@ def with_separate_weights(target: Target, priors: Priors) -> Target:
         mixture=replace(
             whole.mixture,
             scales=np.eye(len(root))[None],
-            factors=of_drift / np.sum((a @ root) ** 2),
+            factors=squares,
         ),
         unscaled=unscaled,
         joint=whole,
@@ -125,6 +111,38 @@ def with_separate_weights(target: Target, priors: Priors) -> Target:
     violations, open_directions = _bias_parts(plan, estimate)
     bias = np.hstack([violations, unscaled[0], open_directions])
     return Target(estimate, likelihood, replace(plan, bias=bias))
+
+
+def _probability_wrong(
+    before: PrePeriods, default: NormalLaw, informed: NormalLaw, kappa: float, named: bool
+) -> float:
+    """Update the odds that the prior is right, by the pre periods' fit with it and without it."""
+    ratio = before.expected_squares(informed, kappa) / before.expected_squares(default, kappa)
+    log_odds = PRIOR_LOG_ODDS if named else -PRIOR_LOG_ODDS
+    return float(expit(EFFECTIVE_PERIODS / 2 * np.log(ratio) - log_odds))
+
+
+def _widened_drift(
+    default: NormalLaw, informed: NormalLaw, p_wrong: float, a: Array, kappa: Array
+) -> tuple[Array, Array]:
+    """Return a root of the drift's covariance, and the factors on it that replace kappa^2.
+
+    The laws are the weights' part of the trend's errors, without and with the prior. `a` averages
+    those errors into that of `att`.
+    """
+    median, shift = np.median(kappa), informed.mean - default.mean
+    left = informed.factor @ informed.factor.T
+    values, vectors = np.linalg.eigh(default.factor @ default.factor.T - left)
+    removed = (vectors * np.maximum(values, 0)) @ vectors.T
+    widened = median**2 * np.eye(len(shift)) + p_wrong * (removed + np.outer(shift, shift))
+    root = np.linalg.cholesky(widened + left) / median
+
+    # At each quantile of kappa, the drift takes the part of att's variance that the weights leave.
+    of_weights, of_shift = a @ left @ a, p_wrong * (a @ shift) ** 2
+    relative = (kappa / median) ** 2
+    total = relative * (a @ widened @ a - of_shift + of_weights) + of_shift
+    of_drift = np.maximum(total - of_weights, _LEAST_DRIFT * relative * (a @ widened @ a))
+    return root, of_drift / np.sum((a @ root) ** 2)
 
 
 def misfit_ratio(target: Target) -> float:

@@ -1,12 +1,12 @@
 """Users' priors, resolved against a design into what the samplers need."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-import pandas as pd
 
+from bayes_psc._priors.by_label import entries_for, numbers_for, restricted_to
 from bayes_psc._priors.effect import att_moments, att_row, shape_rows
 from bayes_psc._priors.families import (
     Dirichlet,
@@ -14,7 +14,6 @@ from bayes_psc._priors.families import (
     Flat,
     Horseshoe,
     Normal,
-    Numbers,
     Priors,
     RandomWalk,
     SumToOne,
@@ -26,12 +25,11 @@ from freq_psc import PanelError
 from freq_psc._common.errors import listing
 from freq_psc._common.linalg import complement, rms
 from freq_psc._common.types import Array, BoolArray, IntArray, Label
-from freq_psc.seam import Estimate, find_labels
+from freq_psc.seam import Estimate
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
-Entry = TypeVar("Entry")
 # The default priors' standard deviations, as multiples of the data's scales. Both are judgements:
 # wide enough to shrink nothing, and finite so that the prior has draws.
 COEFFICIENT_WIDTH = 5.0
@@ -106,7 +104,7 @@ class ResolvedPriors:
 
 
 def no_priors(size: int) -> ResolvedPriors:
-    """Return a plan with no prior information."""
+    """Return priors that carry no information."""
     return ResolvedPriors(np.zeros((0, size)), np.zeros(0), np.zeros(0), np.zeros((size, 0)))
 
 
@@ -191,7 +189,7 @@ class _Resolver:
     def block(self, block: str, prior: object) -> None:
         index = np.arange(len(self.identity))[self.estimate.blocks[block]]
         labels = self.estimate.labels[block]
-        prior = _for_serving(prior, self.estimate.given_labels[block], labels)
+        prior = restricted_to(prior, self.estimate.given_labels[block], labels)
         if _BLOCK_OF.get(type(prior), block) != block:
             raise PanelError(f"{type(prior).__name__} is a prior for the {_BLOCK_OF[type(prior)]}.")
         if block == "weights" and _needs_free_entries(prior):
@@ -201,7 +199,7 @@ class _Resolver:
             root = np.linalg.qr(self.basis, mode="r") / np.sqrt(len(self.basis))
             self.plan.add(root @ self.identity[index], 0, self.effect_sd)
         elif isinstance(prior, Mapping | list | tuple):
-            for k, one in enumerate(_each(prior, labels, block, None)):
+            for k, one in enumerate(entries_for(prior, labels, block, None)):
                 self._simple(f"{block}_{k}", index[k : k + 1], labels[k : k + 1], one)
         elif isinstance(prior, SumToOne | Dirichlet | Horseshoe | RandomWalk):
             self._joint(index, labels, prior)
@@ -215,7 +213,7 @@ class _Resolver:
         held = ~self.estimate.identified[index].any(axis=1) & (self.estimate.theta[index] == 0)
         self.plan.add(self.identity[index[held]], 0, _HELD)
         free = [label for label, zero in zip(labels, held, strict=True) if not zero]
-        return index[~held], free, _for_serving(prior, labels, free)
+        return index[~held], free, restricted_to(prior, labels, free)
 
     def effect(self, priors: Priors) -> None:
         """Add the prior on the mean effect, and the trend's prior given that mean."""
@@ -264,8 +262,8 @@ class _Resolver:
     def _simple(self, name: str, index: IntArray, labels: list[Label], prior: object) -> None:
         prior = Normal() if prior is None else prior
         if isinstance(prior, Normal):
-            sd = _numbers(prior.sigma, labels, "sigma", self.wide[index])
-            self.plan.add(self.identity[index], _numbers(prior.mu, labels, "mu", 0.0), sd)
+            sd = numbers_for(prior.sigma, labels, "sigma", self.wide[index])
+            self.plan.add(self.identity[index], numbers_for(prior.mu, labels, "mu", 0.0), sd)
         elif getattr(prior, "owner", None) is not None:
             self.plan.natives.append(Native(name, index, self.identity[index], prior))
         elif not isinstance(prior, Flat):
@@ -282,7 +280,7 @@ class _Resolver:
     ) -> None:
         rows, k, plan = self.identity[index], len(index), self.plan
         if isinstance(prior, Dirichlet) and k > 1:
-            concentration = _numbers(prior.concentration, labels, "concentration", 1.0)
+            concentration = numbers_for(prior.concentration, labels, "concentration", 1.0)
             plan.natives.append(Native("weights", index, rows, concentration=concentration))
         elif isinstance(prior, SumToOne | Dirichlet):
             plan.add(rows.sum(axis=0, keepdims=True), 1, 0)
@@ -310,63 +308,3 @@ def _needs_free_entries(prior: object) -> bool:
     """Whether a prior is sampled on its own support, and can be written for fewer entries."""
     from_pymc = getattr(prior, "owner", None) is not None
     return isinstance(prior, Dirichlet) or (from_pymc and exchangeable(prior))
-
-
-def _for_serving(prior: object, given: list[Label], serving: list[Label]) -> object:
-    """Read a prior against all of the user's donors, and keep the entries of those that serve."""
-
-    def cut(entries: Any, name: str, default: object) -> list[Any]:
-        by_label = dict(zip(given, _each(entries, given, name, default), strict=True))
-        return [by_label[label] for label in serving]
-
-    if len(given) == len(serving):
-        return prior
-    if isinstance(prior, Mapping | list | tuple):
-        return cut(prior, "weights", None)
-    if not isinstance(prior, Normal | Dirichlet):
-        return prior
-    parts = {
-        name: dict(zip(serving, cut(part, name, None), strict=True))
-        for name, part in vars(prior).items()
-        if isinstance(part, Mapping) or np.ndim(part)
-    }
-    known = {name: {k: v for k, v in part.items() if v is not None} for name, part in parts.items()}
-    return replace(prior, **known)
-
-
-def prior_z_scores(prior: object, donors: list[Label]) -> Array:
-    """Return each donor's normal prior mean in standard deviations: zero if it has none."""
-    if isinstance(prior, Mapping | list | tuple):
-        each = zip(_each(prior, donors, "weights", None), donors, strict=True)
-        return np.concatenate([prior_z_scores(one, [donor]) for one, donor in each])
-    if not isinstance(prior, Normal):
-        return np.zeros(len(donors))
-    return _numbers(prior.mu, donors, "mu", 0.0) / _numbers(prior.sigma, donors, "sigma", np.inf)
-
-
-def _each(
-    given: "Mapping[Label, Entry] | Sequence[Entry] | pd.Series",
-    labels: list[Label],
-    name: str,
-    default: Entry,
-) -> list[Entry]:
-    """Return an entry for each label, from a mapping by label or a sequence in order."""
-    if isinstance(given, Mapping | pd.Series):
-        keys, values = [key for key, _ in given.items()], [value for _, value in given.items()]
-        by_label = dict(zip(find_labels(keys, labels, "term"), values, strict=True))
-        return [by_label.get(label, default) for label in labels]
-    if len(given) != len(labels):
-        raise PanelError(
-            f"The prior's {name} has {len(given)} entries, but needs {len(labels)}: one for each "
-            f"of {listing(labels)}."
-        )
-    return list(given)
-
-
-def _numbers(
-    given: "Numbers | None", labels: list[Label], name: str, default: Array | float
-) -> Array:
-    if isinstance(given, Mapping) or np.asarray(given).ndim:
-        given = _each(given, labels, name, np.nan)
-    values = np.broadcast_to(np.array(given, dtype=float), len(labels))
-    return np.where(np.isnan(values), default, values)

@@ -179,7 +179,8 @@ def check_against_gmm(
         ratio = table.at["att", "width_ratio"] if exact else noise_ratio.iloc[0]
         reasons += explain_width(target, float(ratio), float(width.iloc[0]) / 2)
 
-    distance = distance_table(estimate, _without_priors(target, level), att, level)
+    mean = att[0] if target.exact_obstacle else reference.att_marginal(target).mean[0]
+    distance = distance_table(estimate, _without_priors(target, level), (mean, *att[1:]), level)
     finding = distance_finding(distance, estimate)
     penalised = estimate.plain is not None or np.isnan(distance.iat[0, 0])
     headline = f"The posterior {'differs from' if causes else 'agrees with'} GMM"

@@ -29,7 +29,7 @@ _FIXED = 1e-7  # a spread, in standard errors, below which a parameter counts as
 
 
 def exact_draws(target: Target, plan: ResolvedPriors) -> Array:
-    """Return draws of `att` and theta under a normal plan, linearised about the GMM solution."""
+    """Return draws of `att` and theta under normal priors, linearised about the GMM solution."""
     count = int(np.clip(_MOST_CELLS // len(target.estimate.theta), 4000, _DRAWS))
     likelihood = target.likelihood if plan is target.plan else target.likelihood.jointly
     theta = sample_exact(Target(target.estimate, likelihood, plan), 1, count, seed=0).flat
@@ -37,7 +37,7 @@ def exact_draws(target: Target, plan: ResolvedPriors) -> Array:
 
 
 def att_marginal(target: Target) -> Marginals:
-    """Return the law of `att` under a normal plan, linearised likewise."""
+    """Return the law of `att` under normal priors, linearised likewise."""
     estimate, gradient = target.estimate, target.estimate.att_gradient
     return linear_marginals(target, gradient[:, None], estimate.att - gradient @ estimate.theta)
 

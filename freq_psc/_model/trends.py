@@ -16,7 +16,7 @@ from freq_psc._time.timeline import period_text
 
 AUTO_LINEAR_FROM = 5  # post periods. A judgement: fewer say too little of a slope
 # Limits, checked before any basis is built. A posterior's work grows as the cube of the terms, and
-# takes about a minute at this many. Powers past the twentieth are collinear to rounding error.
+# is seconds at half this many. Powers past the twentieth are collinear to rounding error.
 MAX_TREND_TERMS = 2_000
 MAX_DEGREE = 30
 MAX_BASIS_CELLS = 50_000_000  # 400 MB, as for a panel

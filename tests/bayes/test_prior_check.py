@@ -110,7 +110,8 @@ def test_the_distance_from_gmm_is_split_by_its_causes(default):
     np.testing.assert_allclose(steps.iloc[0, :3], [plain.att, *plain.interval()])
     assert steps.at["shrinkage", "att"] == pytest.approx(default.gmm.att)
     np.testing.assert_allclose(steps.loc["noise", ["lower", "upper"]], default.interval(), atol=0.2)
-    assert steps["shift"].sum() == pytest.approx(post.att - plain.att)
+    assert steps["shift"].sum() == pytest.approx(post.att - plain.att, abs=post.att_se / 8)
+    assert default.check_against_gmm().distance.at["prior", "shift"] == pytest.approx(0, abs=0.01)
     assert "The prior moves the effect" in check.distance_finding
     assert "The prior" not in default.check_against_gmm().distance_finding
 
