@@ -17,6 +17,3 @@ class DrawableFlat(pm.Flat):
     """As `pm.Flat`, but a draw is NaN and no error. PyMC finds a node's shape by drawing it."""
 
     rv_op = _UndefinedDraws()
-
-
-Flat = DrawableFlat

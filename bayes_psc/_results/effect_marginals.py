@@ -10,8 +10,12 @@ from bayes_psc._results.marginal import Marginals
 from bayes_psc._results.paths import noise_variances, untracked_total
 from bayes_psc._sampling.conditional import ConditionalNormals
 from bayes_psc._sampling.target import Target
+from freq_psc import Panel
 from freq_psc._common.types import Array
 
+# theta; the effect by post period, and its running sum; the counterfactual's mean in every period,
+# and the untreated outcome itself in the post periods.
+TABLES = ("parameters", "effect", "cumulative", "counterfactual", "predicted")
 # A table of more rows than this, or of more rows times normals, takes its intervals from the draws.
 # These hold the work for one table to about half a second.
 MOST_ROWS = 200
@@ -42,14 +46,27 @@ def recorded_marginals(target: Target) -> dict[str, Array]:
     return {} if totals is None else {"totals": totals.array}
 
 
+def table_rows(panel: Panel, parameters: int, name: str) -> int:
+    """Count the rows of one of `TABLES`."""
+    return {"parameters": parameters, "counterfactual": len(panel.y)}.get(name, panel.n_post)
+
+
 def table_marginals(target: Target, name: str) -> Marginals | None:
-    """Return those of the "parameters", the "effect" by period, or its "cumulative" sum."""
-    count = len(target.centre) if name == "parameters" else target.estimate.panel.n_post
+    """Return those of one of `TABLES`."""
+    estimate = target.estimate
+    count = table_rows(estimate.panel, len(target.centre), name)
     cells = count * ConditionalNormals.of(target).probabilities.size
     if count > MOST_ROWS or cells > _MOST_CELLS:
         return None
     if name == "parameters":
         return linear_marginals(target, np.eye(count))
+    if name == "counterfactual":
+        slopes = estimate.data.features.T
+        columns = np.pad(slopes, ((0, len(target.centre) - len(slopes)), (0, 0)))
+        return linear_marginals(target, columns, estimate.counterfactual - estimate.theta @ columns)
+    if name == "predicted":
+        probabilities, means, sds = window_marginals(target, np.eye(count), realised=True).array
+        return Marginals(np.array([probabilities, estimate.data.y[-count:, None] - means, sds]))
     weights = np.eye(count) if name == "effect" else np.tri(count).T
     return window_marginals(target, weights, target.follows_gap)
 

@@ -12,7 +12,9 @@ import pandas as pd
 from bayes_psc._labels import Labels
 from bayes_psc._results.effect_marginals import (
     MOST_ROWS,
+    TABLES,
     table_marginals,
+    table_rows,
     total_marginals,
     window_marginals,
 )
@@ -32,8 +34,6 @@ from freq_psc._common.types import Array
 from freq_psc._display.rounding import level_text
 from freq_psc._display.summary import WholeTable
 from freq_psc.seam import Period, parameter_names, post_weights, post_window
-
-_TABLES = ("parameters", "effect", "cumulative")
 
 
 class Quantities:
@@ -314,8 +314,11 @@ class Quantities:
         >>> len(post.counterfactual_path())
         100
         """
-        table = interval_table(self._paths["counterfactual"], self.panel.time, level, kind)
+        exact = self._marginals("counterfactual")
+        table = interval_table(self._paths["counterfactual"], self.panel.time, level, kind, exact)
         low, high = bounds(self._paths["predicted"].reshape(-1, len(table)), level, kind)
+        if exact := self._marginals("predicted"):
+            low[self.panel.n_pre :], high[self.panel.n_pre :] = exact.bounds(level, kind)
         return table.assign(predicted_lower=low, predicted_upper=high, observed=self.panel.y)
 
     @property
@@ -324,10 +327,10 @@ class Quantities:
         return totals and totals[0]
 
     def _marginals(self, name: str) -> Marginals | None:
-        """Return the exact marginals of the "totals" or of one of `_TABLES`, if there are any."""
+        """Return the exact marginals of the "totals" or of one of `TABLES`, if there are any."""
         if name in self._record.marginals:
             return Marginals(self._record.marginals[name])
-        rows = len(self._names) - 1 if name == "parameters" else self.panel.n_post
+        rows = table_rows(self.panel, len(self._names) - 1, name)
         if name not in self._computed_marginals:
             target = self._exact_target if rows <= MOST_ROWS else None
             self._computed_marginals[name] = target and table_marginals(target, name)
@@ -340,7 +343,7 @@ class Quantities:
     @property
     def _all_marginals(self) -> dict[str, Array]:
         """`Record.marginals`, with those that are computed on demand."""
-        tables = {name: one.array for name in _TABLES if (one := self._marginals(name))}
+        tables = {name: one.array for name in TABLES if (one := self._marginals(name))}
         return self._record.marginals | tables
 
     def _window_marginals(self, window: slice, averaging: Array) -> Marginals | None:

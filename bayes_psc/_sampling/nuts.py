@@ -13,15 +13,16 @@ from bayes_psc._sampling.coordinates import MOST_REWHITENED
 from bayes_psc._sampling.direct import Direct
 from bayes_psc._sampling.prior_draws import latent_priors
 from bayes_psc._sampling.target import Draws, Settings, Target
-from freq_psc import PanelError
+from freq_psc import PSCWarning
+from freq_psc._common.errors import warn
 
-_MOST_LEARNED = 2 * MOST_REWHITENED
+_MOST_LEARNED = 2 * MOST_REWHITENED  # a gradient then costs eight times what it does there
 
 
 def sample_nuts(target: Target, settings: Settings, progressbar: bool) -> Draws:
     """Sample theta, then draw the noise's parameters given theta."""
     drawn = None
-    _check_size(target)
+    _warn_of_size(target)
     if settings.sampler == "nuts" and target.exact_obstacle is None:
         drawn = _by_kernel(target, settings, progressbar)
     elif settings.sampler == "nuts" and target.estimate.form.linear and not target.plan.extend:
@@ -35,12 +36,13 @@ def sample_nuts(target: Target, settings: Settings, progressbar: bool) -> Draws:
     return replace(drawn, extras=noise | drawn.extras)
 
 
-def _check_size(target: Target) -> None:
+def _warn_of_size(target: Target) -> None:
     count = target.likelihood.mixture.rank + target.likelihood.normal_factor.shape[1]
-    if target.plan.learned and target.estimate.panel.cross_fitted and count > _MOST_LEARNED:
-        raise PanelError(
-            f"A Horseshoe or RandomWalk prior is too slow for {count} free parameters. Use normal "
-            "priors, or fewer controls or trend terms."
+    if target.plan.learned and count > _MOST_LEARNED:
+        warn(
+            f"A Horseshoe or RandomWalk prior can take hours with {count} free parameters. Normal "
+            "priors are faster, and so are fewer donors or trend terms.",
+            PSCWarning,
         )
 
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import draws, exact, factor_panel
+from support import draws, exact, factor_frame, factor_panel, wide_panel
 
 import bayes_psc
 import freq_psc
@@ -22,6 +22,11 @@ def random_mixture(seed, count):
     rng = np.random.default_rng(seed)
     sds = np.exp(rng.normal(0, 0.7, (1, count)))
     return rng.dirichlet(np.ones(count)), rng.normal(3, 1, (1, count)) * np.sqrt(sds), sds
+
+
+def predicted_ends(post, level):
+    table = post.counterfactual_path(level)
+    return table[["predicted_lower", "predicted_upper"]].set_axis(ENDS, axis=1)
 
 
 @given(st.integers(0, 1000), st.sampled_from([1, 3, 100, 5000]), st.floats(0.05, 0.999))
@@ -61,12 +66,16 @@ def test_flat_priors_and_gmms_covariance_give_gmms_interval(panel):
         {"noise": "persistent", "priors": "flat"},
         {"noise": "hac", "priors": INFORMED},
         {"trend": "quadratic"},
+        {"donors": "all", "scale": "log"},
     ],
-    ids=["default", "all", "weighted", "persistent", "flat", "hac", "quadratic"],
+    ids=["default", "all", "weighted", "persistent", "flat", "hac", "quadratic", "log"],
 )
 def test_the_draws_fall_where_the_marginals_say(options):
     options, panel = dict(options), factor_panel(n_pre=30, n_post=8, rho=0.7, effect=0.3)
     panel = panel.replace(donors=options.pop("donors", panel.donors))
+    if "scale" in options:
+        frame = factor_frame(n_pre=30, n_post=8, rho=0.7) + 10
+        panel = wide_panel(frame, 31, donors="all", scale=options.pop("scale"))
     post = exact(panel, draws=5000, **options)
     drawn = {name: x.reshape(20_000, -1) for name, x in post._record.draws.items()}
     effect, part = post._paths["effect"].reshape(-1, 8), post._period_effects.reshape(-1, 8)[:, 1:3]
@@ -79,6 +88,8 @@ def test_the_draws_fall_where_the_marginals_say(options):
             (post.effect_path(level), effect),
             (post.cumulative_path(level), effect.cumsum(axis=1)),
             (post._block_table("weights", level), drawn["weights"]),
+            (post.counterfactual_path(level), post._paths["counterfactual"].reshape(-1, 38)),
+            (predicted_ends(post, level)[30:], post._paths["predicted"].reshape(-1, 38)[:, 30:]),
         ]
         tail = (1 - level) / 2
         for table, values in tables:
@@ -96,6 +107,9 @@ def test_no_interval_depends_on_the_seed_and_all_tables_agree(donors):
     assert (one.interval(), one.prob_positive) == (other.interval(), other.prob_positive)
     for table in (lambda p: p.effects(), lambda p: p.effects(end=1993), lambda p: p.summary()):
         np.testing.assert_array_equal(table(one)[ENDS], table(other)[ENDS])
+    assert one.counterfactual_path()[ENDS].equals(other.counterfactual_path()[ENDS])
+    gaps = panel.y[:, None] - predicted_ends(one, 0.95).to_numpy()
+    np.testing.assert_allclose(gaps[panel.n_pre :, ::-1], one.effect_path()[ENDS], rtol=1e-6)
     for kind in ("eti", "hdi"):
         effects, ends = one.effects(0.9, kind), one.interval(0.9, kind)
         assert tuple(effects.loc["average", ENDS]) == ends
