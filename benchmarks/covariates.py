@@ -27,7 +27,7 @@ def fit(table: pd.DataFrame, case: dict, outcome: str, covariates: list[str]) ->
 
 
 def moved(result: freq_psc.GMMResult) -> bool:
-    return any(flag.code == "covariate_moved" for flag in result.diagnostics.flags)
+    return any(flag.code == "covariate_moved" for flag in result.diagnostics().flags)
 
 
 def run(table: pd.DataFrame, case: dict, check: bool) -> dict:

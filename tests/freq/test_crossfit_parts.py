@@ -11,6 +11,7 @@ from freq_psc._methods.cross_fitted.controls import IndexedControls
 from freq_psc._methods.cross_fitted.estimator import fit_candidates
 from freq_psc._methods.cross_fitted.influence import differentiate
 from freq_psc._methods.cross_fitted.kalman import DECAYS, Filters
+from freq_psc._methods.cross_fitted.model_average import average
 from freq_psc._placebo.law import predictive_law
 
 
@@ -47,17 +48,17 @@ def test_a_filter_equals_generalised_least_squares(gaps, model):
     assert variance == pytest.approx(1 / np.linalg.inv(covariance)[-1, -1])
 
 
-def fitted(periods, count):
+def fitted(periods, count, period=0):
     rng = np.random.default_rng(periods)
     values = rng.standard_normal((periods, 2)) @ rng.normal(1, 0.5, (2, count + 1))
     values += rng.standard_normal(values.shape)
+    if period:
+        values += 3 * rng.standard_normal((period, count + 1))[np.arange(periods) % period]
     values -= values.mean(axis=0)
     y, controls = values[:, :1], values[:, 1:]
-    return (
-        y[:, 0],
-        controls,
-        fit_candidates(y, IndexedControls(controls, np.arange(periods), periods), None, 3),
-    )
+    series = np.vstack([controls, rng.standard_normal((3, count))])
+    indexed = IndexedControls(series, np.arange(periods + 3), periods, period)
+    return y[:, 0], controls, fit_candidates(y, indexed, None, 3)
 
 
 @pytest.mark.parametrize(("periods", "count"), [(60, 8), (12, 30)])
@@ -84,7 +85,7 @@ def test_the_influence_carries_the_gap_at_the_prior_mean_into_the_estimate():
     """Given the splits, sigma and the weights, the estimate is linear in the outcome."""
     y, controls, candidates = fitted(40, 9)
     halves, solved = candidates.pooled.halves, candidates.pooled.fits
-    weights = np.random.default_rng(1).dirichlet(np.ones(60)).reshape(1, 6, 10)
+    weights = np.random.default_rng(1).dirichlet(np.ones(180)).reshape(1, 6, 10, 3)
     slopes = differentiate(candidates, weights[0]).outcome
     padded = np.column_stack([controls, np.zeros(40)])
     gaps = y - np.einsum("tfn,fn->ft", padded[:, halves.donors[0]], solved.m[0, :, 0])
@@ -94,6 +95,18 @@ def test_the_influence_carries_the_gap_at_the_prior_mean_into_the_estimate():
         steps = np.einsum("pkn,pk->pn", solved.R[0, fit], moments)
         np.testing.assert_allclose(steps, moved[fit], atol=1e-10)
     np.testing.assert_allclose(slopes.sum(axis=1), np.eye(len(slopes))[9], atol=1e-10)
+
+
+def test_the_averaged_filter_gives_the_averaged_states():
+    y, controls, candidates = fitted(40, 5, period=7)
+    weights = np.random.default_rng(1).dirichlet(np.ones(180)).reshape(1, 6, 10, 3)
+    gaps = y - candidates.pooled.alpha[0] @ controls.T
+    states = candidates.gaps.filter(weights[0]).states(gaps[..., None]).sum(axis=0)[:, 0]
+    estimate = average(candidates, weights).mean[0]
+    assert np.abs(states[len(DECAYS) :]).max() > 0.1
+    np.testing.assert_allclose(estimate[5:], states, atol=1e-10)
+    response = candidates.controls.response[0]
+    assert np.sum(weights * candidates.forecasts(response)) == pytest.approx(response @ estimate)
 
 
 def test_many_controls_give_their_errors_own_quantiles():

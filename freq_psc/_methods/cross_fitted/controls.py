@@ -6,16 +6,23 @@ from functools import cached_property
 import numpy as np
 
 from freq_psc._common.types import Array, IntArray
+from freq_psc._methods.cross_fitted import hyperparameters as hp
 from freq_psc._methods.cross_fitted.kalman import DECAYS, Filters
+from freq_psc._methods.cross_fitted.scaling import distances
+from freq_psc._methods.cross_fitted.seasons import Season
 
 
 @dataclass(frozen=True, eq=False)
 class IndexedControls:
-    """Series of shape (T, controls), centred on their pre periods, and the periods' steps."""
+    """Series of shape (T, controls), centred on their pre periods, and the periods' steps.
+
+    `period` is the length of the seasonal cycle in steps, or 0 for none.
+    """
 
     series: Array
     steps: IntArray
     n_pre: int
+    period: int = 0
 
     @property
     def before(self) -> Array:
@@ -34,18 +41,50 @@ class IndexedControls:
     @cached_property
     def state_response(self) -> Array:
         """Times the gap's states, this is its forecast. Shape (post periods, states)."""
-        return DECAYS ** self.horizons[:, None]
-
-    @property
-    def slopes(self) -> Array:
-        """Times a series' pre periods, these give its states. Shape (models, states, T0)."""
-        return self.filters.slopes
+        return np.hstack([DECAYS ** self.horizons[:, None], self.season.phases[self.n_pre :]])
 
     @cached_property
     def filters(self) -> Filters:
         return Filters.over(self.steps[: self.n_pre])
 
     @cached_property
-    def states(self) -> Array:
-        """Each control's own level and states, shape (models, len(DECAYS), controls)."""
-        return self.slopes @ self.before
+    def season(self) -> Season:
+        return Season.over(self.steps, self.n_pre, self.period)
+
+    @cached_property
+    def seasons_differ(self) -> bool:
+        """Whether most controls have a clear seasonal pattern that their neighbours lack."""
+        if not self.period:
+            return False
+        distance = distances(self.before, self.before) + 1e-200
+        np.fill_diagonal(distance, np.inf)
+        m = (distance.min(axis=1, keepdims=True) / distance) ** hp.CLOSENESS_POWER
+        gaps = self.before.T - m @ self.before.T / m.sum(axis=1, keepdims=True)
+        return bool(np.median(self.season.shrinkage(gaps[:, None])) > hp.DISTINCT_SEASONS)
+
+    def for_weights(self, before: Array) -> Array:
+        """Return series of shape (T0, k) as steps 2 to 4 see them.
+
+        Where `seasons_differ`, weights that chased the seasons would miss all else, so the seasons
+        are left to step 5. Otherwise they are a factor like any other.
+        """
+        if not self.seasons_differ:
+            return before
+        return before - self._centred_phases @ (self.season.slopes @ before)
+
+    def through_seasons(self, slopes: Array) -> Array:
+        """Turn derivatives in `for_weights(y)`, of shape (k, T0), into derivatives in y."""
+        if not self.seasons_differ:
+            return slopes
+        return slopes - slopes @ self._centred_phases @ self.season.slopes
+
+    @property
+    def _centred_phases(self) -> Array:
+        phases = self.season.phases[: self.n_pre]
+        return phases - phases.mean(axis=0)
+
+    @cached_property
+    def deseasonalised(self) -> Array:
+        """Each series less its own seasonal pattern."""
+        shrinkage = self.season.shrinkage(self.before.T[:, None])
+        return self.season.remove(self.series.T[:, None], shrinkage)[0][:, 0].T

@@ -11,10 +11,10 @@ in y is b' times the error that the same weights and forecast make in x, plus a 
   normal prior whose variance the placebos choose, as in Swamy's (1970) random coefficients.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 from freq_psc._common.types import Array, BoolArray, IntArray
 from freq_psc._methods.cross_fitted import hyperparameters as hp
@@ -80,10 +80,8 @@ def estimate_effects(pilot: IndexedFit, outcomes: Array, X: Array) -> CovariateE
     changes -= changes.mean(axis=0)
 
     noise = typical_change(y[:n_pre, 1:])[:, None]
-    moments = _second_moments(pilot.forecast_errors(gaps)[:, 1:] / noise)
-    moments += hp.PRE_PERIOD_WEIGHT * _second_moments(changes[:, 1:] / noise)
-    chosen = _choose_forms(moments, k)
-    common = _CommonRegression.of(moments, chosen)
+    rows = pilot.forecast_errors(gaps)[:, 1:] / noise, changes[:, 1:] / noise
+    chosen, common = _fit_common(*map(_second_moments, rows), k)
     x_gaps, x_changes = gaps[..., 1 + chosen], changes[..., 1 + chosen]
     usual = np.median(np.mean(np.diff(x_gaps[:, 1:], axis=0) ** 2, axis=0), axis=0)
     delta, delta_covariance, slopes = _departures(
@@ -128,10 +126,32 @@ def _divisors(before: Array, outcome_sizes: Array, units: float, positive: BoolA
 
 
 def _second_moments(rows: Array) -> Array:
-    """Return each placebo's, from shape (rows, placebos, columns). Large errors weigh less."""
-    moments = rows.transpose(1, 2, 0) @ rows.swapaxes(0, 1) / len(rows)
-    squares = moments[:, :1, :1]
-    return moments / (squares + np.median(squares) + _TINY)
+    """Return each placebo's, from shape (rows, placebos, columns)."""
+    return rows.transpose(1, 2, 0) @ rows.swapaxes(0, 1) / len(rows)
+
+
+def _fit_common(after: Array, before: Array, k: int) -> tuple[IntArray, "_CommonRegression"]:
+    """Choose the forms and fit gamma, from the moments of the errors and of the earlier changes.
+
+    Placebos with large errors weigh less. Judged by y squared, that would favour those whose noise
+    happens to offset their x, and bias gamma toward zero. So the later rounds judge by the squares
+    of the fitted part and of the residual.
+    """
+
+    def weighted(b: Array) -> Array:
+        residual = np.eye(len(b))[0] - b
+        parts = []
+        for moments in (after, before):
+            squares = np.maximum(moments @ b @ b + moments @ residual @ residual, 0)[:, None, None]
+            parts.append(moments / (squares + np.median(squares) + _TINY))
+        return parts[0] + hp.PRE_PERIOD_WEIGHT * parts[1]
+
+    b = np.zeros(after.shape[1])
+    chosen = _choose_forms(weighted(b), k)
+    for _ in range(3):
+        common = _CommonRegression.of(weighted(b), chosen)
+        b[1 + chosen] = common.gamma
+    return chosen, common.averaged_with_none()
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +190,13 @@ class _CommonRegression:
         covariance = scores.T @ scores * len(xx) / max(len(xx) - len(chosen), 1)
         informed = squares.any(axis=0) & (effective >= 2)
         return _CommonRegression(gamma / norms, covariance, unexplained, informed)
+
+    def averaged_with_none(self) -> "_CommonRegression":
+        """Average gamma with zero, by Akaike's weights, so that a small R squared moves little."""
+        log_ratio = -hp.MOST_EFFECTIVE_PLACEBOS / 2 * np.log(self.unexplained)
+        weight = expit(log_ratio - np.count_nonzero(self.gamma))
+        between = (1 - weight) * np.outer(self.gamma, self.gamma)
+        return replace(self, gamma=weight * self.gamma, covariance=self.covariance + between)
 
 
 def _choose_forms(moments: Array, k: int) -> IntArray:

@@ -72,6 +72,8 @@ class Restored:
     response : ndarray, shape (post periods, entries)
         Times the mean, this is the counterfactual after the start.
     by_model : ndarray, shape (models,)
+    seasonal : ndarray, shape (T,)
+        The gap's seasonal pattern.
     """
 
     features: Array
@@ -83,6 +85,7 @@ class Restored:
     response: Array
     innovations: Innovations
     by_model: Array
+    seasonal: Array
 
 
 def restore(fit: IndexedFit, effects: CovariateEffects, outcomes: Array) -> Restored:
@@ -97,7 +100,7 @@ def restore(fit: IndexedFit, effects: CovariateEffects, outcomes: Array) -> Rest
     periods, n_covariates = controls.n_pre, len(effects.covariance)
     centres = features[:periods].mean(axis=0)
     sizes = scaling.sizes(features[:periods, :count] @ scaling.mixing)
-    decayed = controls.state_response[:, 1:]
+    decayed, phases = controls.state_response[:, 1:], controls.season.phases
     states = np.eye(decayed.shape[1])
     covariates = slice(count + 1, count + 1 + n_covariates)
 
@@ -123,6 +126,7 @@ def restore(fit: IndexedFit, effects: CovariateEffects, outcomes: Array) -> Rest
         np.hstack([features[periods:], decayed]),
         kalman.innovations(controls.horizons, size**2 * average.variances[0]),
         average.by_model[0],
+        phases @ mean[len(mean) - phases.shape[1] :],
     )
 
 
@@ -165,6 +169,7 @@ def estimate_fields(
         "cov_factor": forecast.cov_factor,
         "averaging": effect.averaging,
         "averaged_forecast": forecast,
-        "gap_forecast": gap_forecast,
+        "gap_forecast": gap_forecast - restored.seasonal[n_pre:],
+        "gap_season": restored.seasonal[:n_pre],
         "proxy_slopes": A @ restored.proxy_slopes,
     }

@@ -20,18 +20,19 @@ from freq_psc._inference.flags import Check
 from freq_psc._methods.cross_fitted import (
     covariates,
     data_units,
-    kalman,
     model_average,
     pooling,
     requirements,
     ridge_gmm,
     screening,
+    seasons,
     splits,
 )
 from freq_psc._methods.cross_fitted import hyperparameters as hp
 from freq_psc._methods.cross_fitted.closest import closest_controls
 from freq_psc._methods.cross_fitted.controls import IndexedControls
 from freq_psc._methods.cross_fitted.covariate_check import covariate_moved
+from freq_psc._methods.cross_fitted.gap_forecast import forecast_gaps
 from freq_psc._methods.cross_fitted.indexed_fit import IndexedFit
 from freq_psc._methods.cross_fitted.model_average import Candidates, ModelAverage
 from freq_psc._methods.cross_fitted.placebo_fits import PlaceboFits, PlaceboUnits, choose_placebos
@@ -55,12 +56,14 @@ def cross_fit(panel: Panel, usable: BoolArray, contrast: Array, outcomes: Array)
     n_pre, group_size = panel.n_pre, sum(panel.group.values())
     treated, W = outcomes[:n_pre, :1], outcomes[:, 1:]
 
-    # 1. Index.
+    # 1. Index, and look for a seasonal cycle.
     scaling = choose_scaling(treated[:, 0], W[:n_pre], usable, group_size)
     requirements.check_controls(panel, scaling)
     distinct = W @ scaling.mixing
-    controls = IndexedControls(scaling.index(distinct, n_pre)[0], panel.steps, n_pre)
+    series, _ = scaling.index(distinct, n_pre)
     target, (size,) = scaling.index(treated, n_pre, group_size)
+    period = seasons.choose_period(target, series[:n_pre], panel.steps[:n_pre])
+    controls = IndexedControls(series, panel.steps, n_pre, period)
 
     # 2 to 5. Split, weigh the donors, pool the fits and forecast the gap.
     candidates = fit_candidates(target, controls, None, hp.SPLITS)
@@ -69,7 +72,7 @@ def cross_fit(panel: Panel, usable: BoolArray, contrast: Array, outcomes: Array)
     units = choose_placebos(panel, scaling, distinct)
     placebos, scores = once(
         lambda: fingerprint(
-            controls.series, panel.steps, n_pre, units.series, units.barred, units.ess_share
+            series, panel.steps, n_pre, period, units.series, units.barred, units.ess_share
         ),
         lambda: fit_placebos(units, controls),
     )
@@ -89,12 +92,12 @@ def fit_candidates(
     Each target's fits leave out its row of `barred`, of shape (targets, controls).
     """
     periods, count = controls.before.shape
-    series = np.column_stack([controls.before, np.zeros(periods), targets])
+    series = controls.for_weights(np.column_stack([controls.before, np.zeros(periods), targets]))
     halves = splits.split(series, count, barred, n_splits)  # 2
     fits = ridge_gmm.solve(series, halves)  # 3
     pooled = pooling.pool(halves, fits, count)  # 4
-    gaps = targets.T[:, None] - pooled.alpha @ controls.before.T
-    return Candidates(controls, pooled, kalman.filter_gaps(controls.filters, gaps, targets))  # 5
+    gaps = forecast_gaps(targets, pooled.alpha, controls, barred)  # 5
+    return Candidates(controls, pooled, gaps)
 
 
 def fit_placebos(units: PlaceboUnits, controls: IndexedControls) -> tuple[ModelAverage, Array]:
@@ -123,6 +126,9 @@ class CrossFitted(Estimate):
     averaged_forecast : Forecast
         What `forecast` returns.
     gap_forecast : ndarray, shape (post periods,)
+        Less its seasonal pattern.
+    gap_season : ndarray, shape (T0,)
+        That pattern in the pre periods.
     proxy_slopes : ndarray, shape (parameters, controls)
     """
 
@@ -136,6 +142,7 @@ class CrossFitted(Estimate):
     placebo_fits: PlaceboFits
     averaged_forecast: Forecast
     gap_forecast: Array
+    gap_season: Array
     proxy_slopes: Array
 
     @classmethod
@@ -185,24 +192,36 @@ class CrossFitted(Estimate):
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """The noise model allows for memory, so that is not flagged."""
-        checks = []
-        if self.panel.covariates:
-            steps = partial(cross_fit, self.panel, self.screened.usable, self.placebo_fits.contrast)
-            coefficients = self.theta[self.blocks["covariates"]]
-            att_se = float(self.standard_errors(self.att_gradient))
-            checks.append(covariate_moved(self.panel, steps, coefficients, att_se))
-        diagnostics = diagnose(self, checks, self._fault_checks)
+        diagnostics = diagnose(self._deseasonalised, self._covariate_checks, self._fault_checks)
         diagnostics = diagnostics.without("autocorrelation", "stationarity")
         return replace(diagnostics, carried_gap=self.carried_gap)
 
     @cached_property
+    def _deseasonalised(self) -> Self:
+        """The fit for checks to read: a seasonal gap that is forecast is no misfit."""
+        if not self.gap_season.any():
+            return self
+        pattern = np.pad(self.gap_season, (0, self.panel.n_post))
+        return replace(self, residuals=self.residuals - pattern)
+
+    @cached_property
+    def _covariate_checks(self) -> list[Check]:
+        if not self.panel.covariates:
+            return []
+        steps = partial(cross_fit, self.panel, self.screened.usable, self.placebo_fits.contrast)
+        coefficients = self.theta[self.blocks["covariates"]]
+        att_se = float(self.standard_errors(self.att_gradient))
+        return [covariate_moved(self.panel, steps, coefficients, att_se)]
+
+    @cached_property
     def _fault_checks(self) -> list[Check]:
-        return self.screened.review(self, self.placebo_fits.gaps)
+        return self.screened.review(self._deseasonalised, self.placebo_fits.gaps)
 
     @property
     def cautions(self) -> Sequence[PSCWarning]:
-        flags = [check.flag for check in self._fault_checks if check.flag.severity == "warning"]
-        return [*(DiagnosticWarning(flag.message) for flag in flags), *super().cautions]
+        flags = [one.flag for one in (*self._covariate_checks, *self._fault_checks) if one.flagged]
+        messages = [flag.message for flag in flags if flag.severity == "warning"]
+        return [*map(DiagnosticWarning, messages), *super().cautions]
 
     @property
     def carried_path(self) -> Array:

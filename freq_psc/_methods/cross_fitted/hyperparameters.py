@@ -56,8 +56,37 @@ RHO, SIGNAL_SHARE, INTEGRATED = np.transpose(
     ]
 )
 
+# Step 5, seasons. "Tuned" here and for the time weights includes nine more seasonal panels.
+
+# Judgements. The longest cycle is a week of hours, and is looked for in the last 12 of those.
+LONGEST_SEASON, SEARCHED_STEPS = 168, 12 * 168
+# Tuned. The mean log likelihood ratio that the controls need. Annual panels reach about 1.
+SEASON_EVIDENCE = 3.0
+# A judgement. What one series needs alone, well above the best that chance gives among 167 periods.
+LONE_SEASON_EVIDENCE = 10.0
+# A judgement. Changes count as at most so many typical ones, so that two spikes make no cycle.
+SEASON_WINSOR = 5.0
+# Tuned, though from 3 to no discounting hardly differ. The cycles in which a weight falls by e.
+SEASON_MEMORY = 4.0
+# Tuned. Steps 2 to 4 leave the seasons out if the median control's gap keeps this share of its own.
+DISTINCT_SEASONS = 0.6
+
+# Step 5, time weights.
+
+# Tuned. zeta^2, as a share of the misfit of the nearest single period.
+TIME_PENALTY = 0.1
+# Tuned: 12 lost a tenth of the gain, and more than 48 added little.
+MOST_MATCHED_PERIODS = 48
+# Tuned. The time weights' shares of the forecast.
+TIME_SHARES = np.array([0.0, 0.5, 1.0])
+
 # Step 6, model averaging.
 
+# Tuned. The prior log odds for the tightest prior on the weights. The others gained nothing so.
+PRIOR_LOG_ODDS = 1.5 * (TAU.min() == TAU)
+# Tuned. The prior log odds against a forecast by time weights alone are the first number plus the
+# second over the number of controls, since few controls match some periods by chance.
+TIME_LOG_ODDS = 1.5, 30.0
 # Tuned. The power on a unit's own Gaussian likelihood, below one because that model is
 # misspecified (Grünwald and van Ommen 2017).
 LIKELIHOOD_POWER = 0.3

@@ -15,7 +15,7 @@ class IndexedFit:
 
     Attributes
     ----------
-    weights : ndarray, shape (priors, models)
+    weights : ndarray, shape (priors, models, shares)
         The treated unit's model weights.
     """
 
@@ -36,7 +36,7 @@ class IndexedFit:
     def forecast_errors(self, gaps: Array) -> Array:
         """Return what each target's forecast misses of its `gaps` after the start."""
         controls = self.candidates.controls
-        by_model = np.vstack([self.average.by_model, self.placebos.average.by_model])
-        slopes = np.tensordot(by_model, controls.slopes, axes=1)
-        states = slopes @ gaps[: controls.n_pre].swapaxes(0, 1)
+        before = gaps[: controls.n_pre].swapaxes(0, 1)
+        treated, placebos = self.average.gap_filter, self.placebos.average.gap_filter
+        states = np.concatenate([treated.states(before[:1]), placebos.states(before[1:])])
         return gaps[controls.n_pre :] - (controls.state_response @ states).swapaxes(0, 1)

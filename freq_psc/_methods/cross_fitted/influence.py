@@ -26,7 +26,7 @@ class Influence:
 
 
 def differentiate(candidates: Candidates, weights: Array) -> Influence:
-    """Differentiate one target's estimate, given model weights of shape (priors, models)."""
+    """Differentiate one target's estimate, given weights of shape (priors, models, shares)."""
     controls, pooled, fits = candidates.controls, candidates.pooled, candidates.pooled.fits
     periods, count = controls.before.shape
     proxies = np.eye(count + 1, count)[pooled.halves.proxies[0]]
@@ -34,13 +34,15 @@ def differentiate(candidates: Candidates, weights: Array) -> Influence:
 
     # Each prior's derivatives in the controls' cross products with the outcome, times its weight.
     of_alpha = (pooled.selection[0].mT[:, None] @ on_proxies @ proxies[:, None]).mean(axis=0)
-    of_states = -np.tensordot(weights, controls.states, axes=1) @ of_alpha
-    slopes = np.concatenate([weights.sum(axis=1)[:, None, None] * of_alpha, of_states], axis=1)
+    gap_filter = candidates.gaps.filter(weights)
+    of_states = -gap_filter.states(controls.before) @ of_alpha
+    by_prior = weights.sum(axis=(1, 2))[:, None, None]
+    slopes = np.concatenate([by_prior * of_alpha, of_states], axis=1)
 
-    outcome = slopes.sum(axis=0) @ controls.before.T
-    outcome[count:] += np.tensordot(weights.sum(axis=0), controls.slopes, axes=1)
+    outcome = controls.through_seasons(slopes.sum(axis=0) @ controls.for_weights(controls.before).T)
+    outcome[count:] += gap_filter.total_slopes
     residual_norms = np.sqrt((periods - 1) * fits.sigma2[0].mean(axis=0))
-    noise_norms = _idiosyncratic_norms(controls.before)
+    noise_norms = _idiosyncratic_norms(controls.for_weights(controls.before))
     return Influence(outcome, np.tensordot(residual_norms, slopes, axes=1) * noise_norms)
 
 

@@ -95,9 +95,11 @@ class PlaceboFits:
 
     @property
     def gaps(self) -> Array:
-        """What the weights leave in the pre periods, shape (placebos, T0)."""
-        before = self.units.series[: self.controls.n_pre].T
-        return before - self.mean[:, : self.controls.series.shape[1]] @ self.controls.before.T
+        """What the weights and the gap's season leave in the pre periods, shape (placebos, T0)."""
+        controls, before = self.controls, self.units.series[: self.controls.n_pre].T
+        count, phases = controls.series.shape[1], controls.season.phases[: controls.n_pre]
+        seasonal = self.mean[:, count + len(kalman.DECAYS) :] @ phases.T
+        return before - self.mean[:, :count] @ controls.before.T - seasonal
 
     @cached_property
     def _noises(self) -> list[Innovations]:
