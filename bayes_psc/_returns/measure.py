@@ -57,7 +57,8 @@ def measure_returns(
             panel, stop, attempt(placebos).value if record.noise_controls else None
         )
         rng = np.random.default_rng([record.settings.seed, _STREAM])
-        total, spent = scale * increment.total, scale * increment.draw(outcome, rng)
+        total = scale * increment.total
+        spent = scale * increment.draw(outcome, rng, _attenuation(post) if increment.pairs else 1.0)
         by_period = scale * by_period.assign(spend=increment.observed, baseline=increment.baseline)
         by_period["controls"] = increment.of_controls
         path = scale * increment.path
@@ -112,6 +113,20 @@ def _budget(panel: Panel, spend: float | None) -> float | None:
             "budget, or give the total here."
         )
     return panel.spend if isinstance(panel.spend, float) else None
+
+
+def _attenuation(post: Quantities) -> float:
+    """Return the correlation of the posterior's draws with the estimator's own error.
+
+    A violation adds an independent error to that one, and a prior takes a part of it away. Either
+    way, the correlation is the smaller standard deviation over the larger.
+    """
+    priors = post._record.settings.priors
+    if not (priors.given or priors.violation):
+        return 1.0
+    fitted = post._target.estimate
+    smaller, larger = sorted([post.att_se, fitted.forecast_sd * fitted.noise_law.sd])
+    return smaller / larger
 
 
 def _campaign(path: Array, exact: bool) -> int:

@@ -65,18 +65,19 @@ class IncrementalSpend:
         total = float(self.path.sum())
         return 0.0 if abs(total) <= ROUNDING * self.observed[self.n_pre :].sum() else total
 
-    def draw(self, outcome: Array, rng: np.random.Generator) -> Array:
+    def draw(self, outcome: Array, rng: np.random.Generator, attenuation: float) -> Array:
         """Return a draw of the total for each draw of the incremental outcome.
 
         A Gaussian copula joins the two, so each keeps its own law. Its correlation is drawn too,
-        from the sampling law of Fisher's z.
+        from the sampling law of Fisher's z, and multiplied by `attenuation`: the correlation of the
+        outcome's draws with the error that the placebos measure.
         """
         if self.law is None:
             return np.full(len(outcome), self.total)
         scores = normal_scores(rng.standard_normal(len(outcome)))
         if self.pairs:
             z = np.arctanh(np.clip(self.correlation, -0.999, 0.999))
-            rho = np.tanh(rng.normal(z, (self.pairs - 3) ** -0.5, len(outcome)))
+            rho = attenuation * np.tanh(rng.normal(z, (self.pairs - 3) ** -0.5, len(outcome)))
             scores = normal_scores(rho * normal_scores(outcome) + np.sqrt(1 - rho**2) * scores)
         errors = self.law.factors[0] * _QUANTILE_GRID
         below = ndtr(errors[:, None] / self.law.factors) @ self.law.probabilities

@@ -127,6 +127,15 @@ def test_spend_that_moves_the_outcome_is_drawn_with_it(dark):
     assert returns.draws.equals(dark.returns().draws)
 
 
+def test_a_violations_error_does_not_cancel_against_that_of_spend(dark):
+    """It is independent of both, so it adds its whole variance to the return's."""
+    drifting = dark.refit(priors=bayes_psc.Priors(violation=bayes_psc.Drift(0.03)))
+    before, after = (post.returns().table for post in (dark, drifting))
+    added = (after["sd"] ** 2 - before["sd"] ** 2).astype(float)
+    expected = added["incremental_outcome"] / before.at["incremental_spend", "mean"] ** 2
+    assert added["iroas"] == pytest.approx(expected, rel=0.1)
+
+
 def test_spend_in_the_treated_market_alone_learns_its_error_from_its_history():
     sales, spend, spent = experiment("dark")
     spend.iloc[:, 1:] = 0
