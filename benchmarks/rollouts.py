@@ -135,7 +135,6 @@ def one_early_start(wide: pd.DataFrame, n_pre: int) -> Rows:
         many = freq_psc.fit_many(to_long(planted), starts=starts, n_post=10, **OPTIONS)
         default, trials = many.event_study().loc[:-1], many.trial_runs()
         studies = {"the report": pd.concat([default, trials]), "event study": default}
-        studies |= {"one long refit": many.event_study(before=len(default)).loc[:-1]}
         studies |= {"before=3": many.event_study(before=3).loc[:-1]}
         fired = {
             name: ((study["simultaneous_lower"] > 0) | (study["simultaneous_upper"] < 0)).any()

@@ -16,6 +16,7 @@ from freq_psc._methods.estimate import Estimate
 from freq_psc._model import moments as mc
 from freq_psc._noise.forecast import Forecast
 from freq_psc._panel.panel import Panel
+from freq_psc._placebo.group_placebos import GROUP_SCALE_MEDIAN
 from freq_psc._placebo.law import LawPrior
 from freq_psc._placebo.placebo_errors import PlaceboError, PlaceboErrors
 from freq_psc._time.timeline import time_steps
@@ -24,6 +25,8 @@ MOST_PERIODS = 1500  # of one unit: its covariance then takes 18 MB, and a momen
 # With 40 degrees of freedom or more the likelihood is nearly normal. It then learns the placebos'
 # variance, which is all that matters to a sum of many errors, and not their tails.
 _NEARLY_NORMAL = LawPrior(degrees_factor=20.0)
+# A mean over periods and units is like a large group's, of which the working model is too wary.
+_OF_MEAN = _NEARLY_NORMAL._replace(scale_median=GROUP_SCALE_MEDIAN)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +88,7 @@ def average_gap(unit: UnitEstimate) -> Gaps:
     if panel.n_post <= MOST_PERIODS:
         loadings = loadings @ _cholesky(estimate.forecast, panel.n_post)
     loadings = loadings * estimate.forecast_sd / np.linalg.norm(loadings)
-    laws = [placebos.att_law(estimate.forecast_sd) for placebos in _both_laws(estimate)]
+    laws = [placebos.att_law(estimate.forecast_sd) for placebos in _both_laws(estimate, _OF_MEAN)]
     factors = np.array([law.factors[:, None] for law in laws]) * _width_ratio(unit)
     rows = panel._window.rows[panel.n_pre :]
     point = np.zeros(1, dtype=np.int64)
@@ -133,14 +136,16 @@ def period_gaps(estimate: Estimate, points: IntArray) -> Gaps:
         )
     error = PlaceboError(*estimate.as_placebo())
     sds = error.path_sd[: max(count, 1)]
-    factors = np.array([one.period_factors(sds)[:, :count] for one in _both_laws(estimate)])
+    factors = np.array(
+        [one.period_factors(sds)[:, :count] for one in _both_laws(estimate, _NEARLY_NORMAL)]
+    )
     rows = panel._window.rows[panel.n_pre :][:count]
     loadings = _cholesky(estimate.forecast, count)
     return Gaps(points, error.path[:count], rows, loadings, factors, NoiseSources.of(estimate))
 
 
-def _both_laws(estimate: Estimate) -> tuple[PlaceboErrors, PlaceboErrors]:
-    return estimate.placebos, replace(estimate.placebos, prior=_NEARLY_NORMAL)
+def _both_laws(estimate: Estimate, in_sum: LawPrior) -> tuple[PlaceboErrors, PlaceboErrors]:
+    return estimate.placebos, replace(estimate.placebos, prior=in_sum)
 
 
 def _cholesky(forecast: Forecast, count: int) -> Array:

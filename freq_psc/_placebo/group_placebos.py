@@ -30,7 +30,7 @@ _PARTS = 4
 # The working model is too wary of a large group, most of whose noise averages out. Its sd was 1 to
 # 1.6 times the errors in that benchmark's simulations. Of the prior medians 0.6, 0.7 and 0.8 for
 # the scale, this is the largest that kept 95% intervals within 2.3 root-mean-square errors in each.
-_SCALE_MEDIAN = 0.7
+GROUP_SCALE_MEDIAN = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ def matched_to_group(errors: PlaceboErrors, pool: DonorPool) -> PlaceboErrors:
         paths=scale * errors.paths,
         path_sd=scale * errors.path_sd,
         sizes=level * errors.sizes,
-        prior=prior._replace(scale_median=_SCALE_MEDIAN) if size > 1 else prior,
+        prior=prior._replace(scale_median=GROUP_SCALE_MEDIAN) if size > 1 else prior,
     )
 
 

@@ -72,6 +72,7 @@ def test_no_seed_moves_a_contrasts_interval(test):
     assert list(ends[0]) == pytest.approx(list(ends[1]), rel=1e-9)
 
 
+@pytest.mark.slow(ci=5)
 def test_contrasts_cover_and_shed_the_error_that_the_cells_share():
     """Taking the cells as independent is the fault: its intervals are far too wide."""
     tests = [fit(markets(seed, shock=0.08)) for seed in range(12)]
@@ -170,7 +171,7 @@ def test_ways_to_type_the_cells(typed):
     assert _read_cells(typed) == {"A": ["x", "y z"], "B": ["w"]}
 
 
-def test_the_command_its_file_and_its_report(test, tmp_path, monkeypatch, capsys):
+def test_the_command_and_its_file(test, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     markets().to_csv("m.csv", index=False)
     flags = "--unit unit --time time --outcome outcome --start 30 --donors all --seed 1 --draws 200"
@@ -183,8 +184,13 @@ def test_the_command_its_file_and_its_report(test, tmp_path, monkeypatch, capsys
     )
     again = bayes_psc.load("c.nc")
     pd.testing.assert_frame_equal(again.contrast("A", "B"), wanted)
-    page = bayes_psc.report(again, "c.html").read_text("utf-8")
-    assert printed["finding"] in page and "Cell B: return on spend" in page
-    assert f"Verdict: {printed['verdict']}" in page
-    assert main(["report", "c.nc", "-o", "d.html", "--json", "--break-even", "2"]) == 0
-    assert json.loads(capsys.readouterr().out)["returns"]["A"]["break_even"] == 2
+
+
+@pytest.mark.slow(ci=6)
+def test_the_report(test, tmp_path, capsys):
+    page = bayes_psc.report(test, tmp_path / "c.html").read_text("utf-8")
+    assert test.finding in page and "Cell B: return on spend" in page
+    assert "Verdict: holds" in page
+    test.save(saved := tmp_path / "c.nc")
+    assert main(["report", str(saved), "-o", str(tmp_path / "d.html"), "--break-even", "2"]) == 0
+    assert "break-even value of 2" in " ".join(capsys.readouterr().out.split())

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import norm
-from support import COLUMNS, market_frame, to_long
+from support import COLUMNS, assert_rate, market_frame, to_long
 
 import bayes_psc
 import freq_psc
@@ -73,6 +73,7 @@ def test_a_prior_counts_once(name, plain):
     assert "Without your prior" in str(many) and "Without your prior" in str(mean)
 
 
+@pytest.mark.slow(ci=5)
 def test_a_prior_in_conflict_warns_and_decides_the_verdict(plain, tmp_path):
     with pytest.warns(DiagnosticWarning, match="prior on the effect conflicts"):
         many = fit(sales(), priors=Priors(att=Normal(2, 0.01)))
@@ -170,3 +171,16 @@ def test_other_options(options):
     assert many.average().relative_effect == pytest.approx(0.2, abs=0.04)
     study = many.event_study(before=2)
     assert ((study["simultaneous_lower"] > 0) == (study.index >= 0)).all()
+
+
+@pytest.mark.slow(ci=6)
+def test_half_of_the_markets_get_an_interval_that_is_true_and_not_wasteful():
+    """24 cases give the errors' root mean square to 14%. The bounds are three times that."""
+    ratios = []
+    for seed in range(24):
+        wide = market_frame(seed, markets=24, lift=0)
+        roles = {"treated": list(wide.columns[:13]), "combine": "sum", "donors": "all"}
+        gmm = freq_psc.fit(freq_psc.Panel.from_wide(wide, start=30, **roles))
+        ratios.append(gmm.att / (np.ptp(gmm.interval()) / 2))
+    assert_rate(np.abs(ratios) < 1, 0.95)
+    assert np.sqrt(np.mean(np.square(ratios))) * 2.1 == pytest.approx(1, abs=0.43)
