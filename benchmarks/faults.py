@@ -2,9 +2,9 @@
 
 python benchmarks/faults.py FOLDER, where FOLDER holds cases.csv and its panels.
 
-A case misses if its 95% interval leaves out the effect, and is silent if nothing warns. A fault harms a
-case if it moves the estimate by over a quarter of the clean interval's width, or changes that
-width by over a half. It is named if a warning names the control that was broken.
+A case misses if its 95% interval leaves out the effect, and is silent if the fit does not warn. A
+fault harms a case if it moves the estimate by over a quarter of the clean interval's width, or
+changes that width by over a half. It is named if a warning names the control that was broken.
 """
 
 import argparse

@@ -42,9 +42,13 @@ class Jumps:
 
     @cached_property
     def strength(self) -> Array:
-        """The larger of two statistics: one jump can hide another from the test for a shift."""
+        """The t statistic of a shift, kept near that of the single change.
+
+        One jump can hide another from the first, and a slow swing can inflate it.
+        """
+        z = np.abs(self.residuals.z)
         known = (self.residuals.residual != 0) & ~self.explained
-        return np.maximum(self.shifts.t, np.abs(self.residuals.z)) * known
+        return np.clip(self.shifts.t, z, th.MOST_GAIN * z) * known
 
     @cached_property
     def usual(self) -> float:

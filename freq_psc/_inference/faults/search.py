@@ -122,19 +122,24 @@ def _long(stuck: BoolArray) -> BoolArray:
 
 def _clear_jumps(jumps: Jumps, n_pre: int) -> list[Fault]:
     """Take each unit's clear spikes, from the strongest down, and at most one shift."""
-    faults, clear = [], jumps.strength > jumps.clear_above
+    recent, bound = (1 - th.LAST_STRETCH) * n_pre, jumps.clear_above
+    faults, clear = [], jumps.strength > bound
     for unit in np.flatnonzero(clear.any(axis=0)).tolist():
         strength = jumps.strength[:, unit] * clear[:, unit]
         while strength.any():
-            fault = jumps.at(unit, int(strength.argmax()))
-            if fault.kind != "spike":
-                # Whether the treated unit's latest level will last, its pre periods cannot tell.
-                recent = fault.first >= (1 - th.LAST_STRETCH) * n_pre and fault.last == n_pre - 1
-                faults += [] if unit == 0 and recent and fault.kind == "level shift" else [fault]
-                break
-            faults.append(fault)
-            strength[max(fault.first - 2, 0) : fault.last + 2] = 0
-            strength[np.abs(jumps.residuals.z[:, unit]) <= jumps.clear_above] = 0
+            change = int(strength.argmax())
+            fault = jumps.at(unit, change)
+            shift, early = fault.kind == "level shift", fault.first < recent
+            if shift and unit == 0 and not early and fault.last == n_pre - 1:
+                break  # whether its latest level will last, the pre periods cannot tell
+            mild = fault.grade is Grade.CLEAR and strength[change] < th.EARLY_SHIFT * bound
+            if not (shift and early and mild):
+                faults.append(fault)
+                if fault.kind != "spike":
+                    break
+            for edge in (change, fault.first - 1, fault.last):
+                strength[max(edge - 1, 0) : edge + 2] = 0
+            strength[np.abs(jumps.residuals.z[:, unit]) <= bound] = 0
     return faults
 
 

@@ -34,9 +34,11 @@ COVARIATE_MOVES = 2.5  # robust standard deviations
 # The changes' models run from white noise around a level to a smooth trend.
 MA_COEFFICIENTS, AR_COEFFICIENTS = (0.95, 0.75, 0.45), (0.0, 0.5, 0.8)
 LEAST_VARIANCE = 0.25  # of standardised changes; a short series can fit by chance
+MOST_GAIN = 3  # tuned: what a shift's t statistic may be, over that of its first change
 # Tuned. t statistics. A third of real panels have a natural jump above 9.
 STANDS_OUT, SUSPECT, CLEAR = 4, 5, 9
 SUSPECT_OVER_USUAL, CLEAR_OVER_USUAL, GROSS_OVER_USUAL = 1.2, 2.5, 15
+EARLY_SHIFT = 1.5  # tuned: times the threshold, for a shift too early to do much harm
 GROSS_FACTOR, UNITS_FACTOR = 4, 20  # of a series' level
 LONGEST_SPIKE = 2  # periods
 UNDONE_WITHIN = 0.6  # the least ratio of two opposite jumps that make one episode
@@ -45,7 +47,7 @@ MOST_ROUNDS = 5  # a control with more shifts than this is left out
 MOST_IMPUTED = 0.4  # so is one that is stuck in more than this share of the pre or post periods
 
 # Tuned. What a fault must move the estimate by, in half-widths of the 95% interval.
-CLEAR_MATTERS, SUSPECT_MATTERS = 0.2, 0.3
+CLEAR_MATTERS, SUSPECT_MATTERS = 0.25, 0.3
 # Or what it must add to the pre periods' gap, over that gap's standard deviation.
 DISTORTS = 0.5
 # A placebo's standardised error stands alone at so many times the next largest, and is then
@@ -63,7 +65,7 @@ PARTIAL_Z = 5
 LAST_STRETCH, SHORTEST_STRETCH = 1 / 3, 3  # of the pre periods, and in periods
 # Tuned. A shift's t statistic times the half-widths by which it moves the estimate. The lower
 # threshold holds where the interval leaves out zero only because of the shift.
-GAP_MATTERS, GAP_DECIDES = 3, 1
+GAP_MATTERS, GAP_DECIDES = 3.3, 1
 # The same for a shift against the neighbours, which predict less well than the weights do.
-NEIGHBOURS_MATTER, NEIGHBOURS_DECIDE = 5, 2
+NEIGHBOURS_MATTER, NEIGHBOURS_DECIDE = 6, 2
 SECOND_EDGE = 6  # deviance, about twice the log of the periods at which an episode could end
