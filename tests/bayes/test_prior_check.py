@@ -99,6 +99,21 @@ def test_it_survives_saving(tmp_path):
     assert loaded.prior_check().conflicts == ("relative",)
     assert str(loaded.prior_check()) == str(post.prior_check())
     assert loaded.refit().att == pytest.approx(post.att)
+    assert loaded.effects(begin=34).equals(post.effects(begin=34))
+    assert loaded.check_against_gmm().table.equals(post.check_against_gmm().table)
+
+
+@pytest.mark.slow(ci=5)
+def test_a_pymc_priors_check_is_saved_though_the_prior_is_not(default, tmp_path):
+    import pymc as pm
+
+    priors = Priors(att=pm.StudentT.dist(30, mu=20, sigma=2))
+    with pytest.warns(DiagnosticWarning, match="prior on the effect"):
+        post = default.refit(priors=priors, sampler="nuts", draws=1000, progressbar=False)
+    prior = post.prior_check().table.loc["prior", ["lower", "upper"]]
+    np.testing.assert_allclose(prior, stats.t.interval(0.95, 30, 20, 2), atol=0.4)
+    post.save(tmp_path / "fit.nc")
+    assert str(bayes_psc.load(tmp_path / "fit.nc").prior_check()) == str(post.prior_check())
 
 
 def test_the_distance_from_gmm_is_split_by_its_causes(default):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_rate, covers, exact, market_frame, market_panel
+from support import assert_rate, covers, exact, market_frame, market_panel, nuts
 
 from bayes_psc import Dirichlet, Horseshoe, Normal, Priors, SumToOne
 from bayes_psc._fitting import run
@@ -100,3 +100,14 @@ def test_a_prior_is_read_against_every_donor_though_few_serve():
         under({unused: Normal(0.5, 0.1)}, [default])
     with pytest.raises(PanelError, match="needs 139"):
         under(Normal(np.zeros(serving.sum()), 1), [default])
+
+
+@pytest.mark.slow(ci=6)
+def test_a_dirichlet_prior_passes_over_a_control_that_is_left_out():
+    panel = market_panel(market_frame().assign(m5=3.0), scale="log")
+    post = nuts(panel, priors=Priors(Dirichlet()))
+    assert post.weights["m5"] == pytest.approx(0, abs=1e-12)
+    assert post.weights.drop("m5").min() > 0
+    assert post.weights.sum() == pytest.approx(1)
+    assert post.check_against_gmm().sampler_passed
+    assert "weights" in post.model.named_vars
