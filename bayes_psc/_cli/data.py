@@ -58,7 +58,7 @@ PANEL: Flags = {
     **declared_flags(PanelOptions),
 }
 PANEL["where"] |= {"action": "append"}
-PANEL["skip"] |= {"action": "extend", "nargs": "+"}
+PANEL["skip"] |= {"action": "append", "nargs": "+"}
 
 
 def check_outputs(given: Arguments) -> None:
@@ -103,7 +103,7 @@ def read_data(given: Arguments) -> tuple[pd.DataFrame, Arguments, Arguments]:
     if "where" in roles:
         roles["where"] = _conditions(roles["where"], columns)
     if "skip" in roles:
-        roles["skip"] = _windows(roles["skip"])
+        roles["skip"] = [window for texts in roles["skip"] for window in _windows(texts)]
     if "spend" in roles and not _is_among(roles["spend"], columns):
         with suppress(ValueError):
             roles["spend"] = float(roles["spend"])
@@ -191,19 +191,19 @@ def _conditions(texts: list[str], columns: list[object]) -> dict[str, list[str]]
     return where
 
 
-def _windows(texts: list[str]) -> list[tuple[str, ...] | str]:
-    """Read FIRST..LAST, with also "to", a comma, a colon or a space between the two."""
-    windows: list[tuple[str, ...] | str] = []
-    for text in texts:
+def _windows(texts: list[str]) -> list[tuple[str, ...]]:
+    """Read one flag's FIRST..LAST, with also "to", a comma, a colon or a space between the two."""
+    windows = []
+    for typed in texts:
+        text = typed.strip("()[] ")
         # A comma or colon may belong to a date: "May 3, 2024", or "2024-05-03 10:00".
         inside = re.search(r"\d[ T]\d\d?:\d\d|, ", text) or text.count(":") > 1
-        marks = [r"\.\.| to ", r",(?! )", *([] if inside else [":"])]
+        marks = [r"\.\.| to ", r",(?! )" if text == typed else ",", *([] if inside else [":"])]
         parts = next((cut for mark in marks if len(cut := re.split(mark, text)) > 1), None)
-        parts = parts or _dashed(text)
-        windows.append(tuple(part.strip() for part in parts) if parts else text)
-    if len(windows) == 2 and all(isinstance(window, str) for window in windows):
-        return [tuple(texts)]
-    return windows
+        windows.append(tuple(part.strip(" '") for part in parts or _dashed(text) or [text]))
+    if [len(window) for window in windows] == [1, 1]:
+        return [windows[0] + windows[1]]
+    return [window * 2 if len(window) == 1 else window for window in windows]
 
 
 def _dashed(text: str) -> list[str]:

@@ -70,11 +70,19 @@ def _typed(name: str, value: str | None) -> str:
     option = name.replace("_", "-")
     if value in (None, "True", "False"):
         return f"--{'no-' * (value == 'False')}{option}"
-    items = re.findall(r"""\"([^"]*)"|'([^']*)'|([^\s,\[\]]+)""", str(value))
-    labels = ["".join(item) for item in items]
+    if name == "skip" and (windows := re.findall(r"\(([^()]*)\)", str(value))):
+        return " ".join(_with_value(option, "..".join(_items(window))) for window in windows)
+    labels = _items(str(value))
     if str(value).startswith("["):  # as `values.names` reads them
         labels = ['"{}"'.format(x.replace('"', '""')) if {*x} & {*',"'} else x for x in labels]
-    text = "none" if value == "None" else ",".join(labels)
+    return _with_value(option, "none" if value == "None" else ",".join(labels))
+
+
+def _items(value: str) -> list[str]:
+    return ["".join(item) for item in re.findall(r"""\"([^"]*)"|'([^']*)'|([^\s,\[\]]+)""", value)]
+
+
+def _with_value(option: str, text: str) -> str:
     if re.fullmatch(r"[\w.,:/+-]+", text):
         return f"--{option} {text}"
     return f"--{option} " + (shlex.quote(text) if re.search(r'["$`!\\]', text) else f'"{text}"')

@@ -117,11 +117,12 @@ def _run_child(read: Callable[[], object], name: str, form: str, stream: IO[byte
 
 
 def _resident(process: int | str) -> int:
+    """Count the bytes in memory, less those of libraries, which a fork maps again only on use."""
     try:
-        pages = int(Path(f"/proc/{process}/statm").read_text().split()[1])
-    except (OSError, IndexError):
+        resident, shared = map(int, Path(f"/proc/{process}/statm").read_text().split()[1:3])
+    except (OSError, ValueError):
         return 0
-    return pages * os.sysconf("SC_PAGE_SIZE")
+    return (resident - shared) * os.sysconf("SC_PAGE_SIZE")
 
 
 def _spawned(read: Callable[[], object], name: str, form: str) -> Any:

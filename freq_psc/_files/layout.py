@@ -18,6 +18,7 @@ from freq_psc._time.forms import date_fields
 # Judgements: more than any title block or run of footnotes, and cheap to read.
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 300, 80
 _MAX_NOTES = 500
+_WORDY = re.compile(r"[^\W\d]{3}.*\s|:$|^\W+$")  # slow on a long text, so it gets only the ends
 
 
 def find_table(
@@ -191,7 +192,7 @@ def _drop_footnotes(grid: Grid, keep: BoolArray, width: int) -> list[str]:
 
 def _is_note(filled: list[Cell], width: int) -> bool:
     """Whether a last row is a footnote: words at its start and nothing after them."""
-    wordy = all(isinstance(c, str) and re.search(r"[^\W\d]{3}.*\s|:$|^\W+$", c) for c in filled[:1])
+    wordy = all(isinstance(c, str) and _WORDY.search(c[:200] + c[200:][-1:]) for c in filled[:1])
     if not wordy or len(filled) == 1:
         return wordy
     numbered = any(not isinstance(c, str) or re.fullmatch(r"[-+\d.,/ ]+", c) for c in filled)

@@ -143,7 +143,7 @@ def refuse_unreadable(
             text, _, place = text.partition(PLACE)
             raise PanelError(
                 f"{column!r} of {source.units[i]!r} in {period_text(source.time[row])} is "
-                f"{text!r}{place}, which is not a finite number. Correct it, or list it in "
+                f"{text[:80]!r}{place}, which is not a finite number. Correct it, or list it in "
                 "na_values as a mark for a missing value."
             )
 

@@ -67,7 +67,7 @@ def _read_keys(
             times = read_times(pd.Index(labels.iloc[:, 0]), place, spelling, is_dated(roles))
     except PanelError as error:
         texts = labels.iloc[:, 0].astype(str)
-        named = [i for i, text in enumerate(texts) if f"holds {text!r}" in str(error)]
+        named = [i for i, text in enumerate(texts) if f"holds {text[:80]!r}" in str(error)]
         where = f" The first is in {rows.place(example[example >= 0][named[0]])}." if named else ""
         raise PanelError(f"{error}{where}") from None
     axis = axis_of(times)

@@ -92,6 +92,7 @@ _WORDS_FIRST = re.compile(
     r"(?P<period>.+)"
 )
 _WORDS_LAST = re.compile(r"(?P<period>\d{4})(?P<words> ?[^\W\d_]+)")
+_LONGEST = 150  # characters: two dates in words, with times and zones. Patterns are slow on prose
 _LAST_SHORT_YEAR = 2049  # as in RFC 5280, which reads 50 to 99 as the 1900s
 
 
@@ -139,6 +140,8 @@ def date_fields(text: str) -> Fields | None:
 
     A range of dates goes by its first, and has the field "until".
     """
+    if len(text) > _LONGEST:
+        return None
     if (span := _RANGE.fullmatch(text)) and date_fields(span[2]):
         opening = date_fields(span[1])
         return opening and opening | {"until": span[2]}

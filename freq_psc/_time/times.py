@@ -170,8 +170,9 @@ def _from_texts(texts: pd.Index, place: str, spelling: Spelling, dated: bool) ->
         return Times(times.index, replace(times.spelling, stem=words[0]), (note,))
     usual = max(set(kinds), key=kinds.count)
     odd = [t for t, kind in zip(texts, kinds, strict=True) if kind is not usual or not is_period(t)]
+    odd = [text[:80] for text in odd or texts]
     raise PanelError(
-        f"The time in {place} holds {listing(odd or texts, 3)}, but needs all numbers, all dates "
+        f"The time in {place} holds {listing(odd, 3)}, but needs all numbers, all dates "
         "or all quarters, each with its year. Correct or drop those rows. For dates in another "
         "spelling, use pandas.to_datetime, or read_table and its date_format."
     )

@@ -1,6 +1,7 @@
 """Each keyword is a flag that gives what Python gives, and the manual lists every command."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,7 @@ def psc(tmp_path):
     return call
 
 
+@pytest.mark.slow(ci=6)
 def test_the_keywords_together(psc):
     options = {"scale": "log", "skip": [(DAYS[3], DAYS[5])], "spend": "cost"}
     panel = freq_psc.Panel.from_long(TABLE, **COLUMNS, **ROLES, **options)
@@ -54,6 +56,8 @@ def test_the_keywords_together(psc):
         (DAYS, "2024-03-04/2024-03-06", 3),
         (DAYS, "2024-03-04:2024-03-06 --skip 2024-03-09", 4),
         (range(1, 39), "4-12", 9),
+        (range(1, 39), "(4,12)", 9),
+        (range(1, 39), "4 --skip 12", 2),
         (range(1980, 2018), "1983-1985", 3),
         (pd.period_range("2020-01", periods=38, freq="M").astype(str), "2020-05", 1),
         ([f"{year}-{year + 1}" for year in range(1980, 2018)], "1983-1984", 1),
@@ -63,6 +67,17 @@ def test_spellings_of_a_window(psc, time, typed, skipped):
     table = to_long(market_frame(markets=4).set_axis(time))
     line = f"{LAYOUT} --donors m1 --treated m0 --start {str(time[30])[:10]} --skip {typed}"
     assert psc("gmm", line.replace("--donors all ", ""), table)["n_pre"] == 30 - skipped
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_the_skip_that_a_warning_gives_can_be_pasted(psc, dated):
+    time = pd.date_range("2024-01-01", periods=68) if dated else pd.RangeIndex(68)
+    wide = market_frame(n_pre=60, markets=10).set_axis(time)
+    wide.iloc[52:60, 0] *= 1.3
+    line = f"{LAYOUT} --treated m0 --start {time.astype(str)[60]}"
+    said = " ".join(psc("gmm", f"{line} --skip {time.astype(str)[3]}", to_long(wide))["warnings"])
+    flags = re.search(r"\((--skip [^()]*)\)", said)[1]
+    assert psc("gmm", f"{line} {flags}", to_long(wide))["n_pre"] == 60 - 1 - 8
 
 
 def test_the_manual_lists_every_command():

@@ -90,6 +90,7 @@ def test_a_far_cell_of_opendocument_is_named():
 
 
 @linux
+@pytest.mark.slow(ci=5)
 def test_the_stray_cell_under_a_cap_on_memory():
     code = (
         "import resource, sys; resource.setrlimit(resource.RLIMIT_AS, (3 * 10**9,) * 2); "
@@ -164,6 +165,14 @@ def test_a_long_cell_of_a_text_file(cell, row):
     assert command("data.csv", FLAGS)["n_pre"] == 18
 
 
+@pytest.mark.parametrize("text", ["x", "in 2024 ", "1,000"])
+def test_a_long_cell_in_the_last_row_is_named_briefly(text):
+    table = WIDE.astype(object).rename(index={24: text * 2**17})
+    table.to_csv("data.csv")
+    message = refusal("data.csv", FLAGS)
+    assert "line 25" in message and len(message) < 600
+
+
 @pytest.mark.parametrize(
     ("beside", "sheet"),
     [
@@ -211,6 +220,7 @@ def test_a_reader_that_aborts_or_grows_is_an_error(read, monkeypatch):
         guard.guarded(read, "a.sav", "SPSS")
 
 
+@pytest.mark.slow(ci=5)
 def test_the_guard_where_there_is_no_fork(monkeypatch):
     monkeypatch.setattr(guard, "_CAN_FORK", False)
     pd.DataFrame({"a": ["Zürich", "Köln"], "b": 1}).to_stata("old.dta", version=114)
