@@ -1,5 +1,6 @@
 """The kernel for priors that are not normal: its gradient, and its draws."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from bayes_psc._sampling import compiling, engine
 from bayes_psc._sampling.collapsed import Collapsed
 from bayes_psc._sampling.exact import sample_exact
 from bayes_psc._sampling.prior_draws import latent_priors
-from freq_psc import Spline
+from freq_psc import PSCWarning, Spline
 
 NOISES = ["controls", "persistent"]
 SHORT = factor_panel(n_pre=25, n_post=8, rho=0.5)
@@ -140,3 +141,35 @@ def test_prior_draws_follow_each_distribution():
         stats.laplace.cdf(prior["att"].values.ravel(), 1, 2),
     ):
         assert stats.kstest(uniform, "uniform").pvalue > 0.001
+
+
+def test_power_scaling_gets_the_priors_as_they_were_written():
+    priors = Priors(hierarchy(), att=pm.StudentT.dist(3, mu=1.5, sigma=0.2))
+    post = nuts(SHORT, priors=priors, trend="constant")
+    level, spread = draws(post, "level"), draws(post, "spread")
+    expected = stats.norm.logpdf(draws(post, "weights").T, level, spread).sum(axis=0)
+    expected += stats.norm.logpdf(level, 0.5, 0.2) + stats.halfnorm.logpdf(spread, scale=0.1)
+    expected += stats.t.logpdf(draws(post), 3, 1.5, 0.2)
+    assert np.ptp(post.idata["log_prior"]["priors"].values.ravel() - expected) < 1e-8
+
+
+def test_the_kernel_reads_the_documented_distributions_and_no_others():
+    def readable(prior):
+        estimate = target_of().estimate
+        return latent_priors(resolve_priors(Priors(prior), estimate), estimate.labels) is not None
+
+    scale = pm.Exponential.dist(2)
+    assert readable(pm.Cauchy.dist(pm.StudentT.dist(4), 2 * scale))
+    assert readable(pm.HalfStudentT.dist(4, 1))
+    assert readable(pm.Dirichlet.dist([1, 2]))
+    assert not readable(pm.Normal.dist(0, scale**2))
+    assert not readable(pm.StudentT.dist(scale))
+    assert not readable(pm.Normal.dist(0, pm.HalfNormal.dist(scale)))
+    assert not readable(pm.NormalMixture.dist([0.5, 0.5], [0, 1], 1))
+
+
+def test_a_random_walk_over_hundreds_of_terms_warns_before_it_samples():
+    panel = factor_panel(n_pre=30, n_post=270)
+    with warnings.catch_warnings(), pytest.raises(PSCWarning, match="hours with 272 free"):
+        warnings.filterwarnings("error", ".*can take hours")
+        nuts(panel, trend="free", priors=Priors(trend=RandomWalk()))
