@@ -24,7 +24,7 @@ from bayes_psc._results.shrinkage import prior_facts
 from bayes_psc._sampling.exact import sample_exact
 from bayes_psc._sampling.nuts import sample_nuts
 from bayes_psc._sampling.target import SamplingOptions, Settings, Target
-from freq_psc import Panel, PanelError, Spline
+from freq_psc import Panel, PanelError, Spline, __version__
 from freq_psc._common.errors import check_names
 from freq_psc.seam import (
     Estimate,
@@ -150,8 +150,8 @@ def _noise_fact(target: Target, settings: Settings) -> str:
 @cache
 def versions() -> dict[str, str]:
     """Return the versions of the software that decides the draws."""
-    installed = {"python": platform.python_version()}
-    for name in ("bayes-psc", "numpy", "scipy", "pandas", "pymc", "pytensor", "arviz", "nutpie"):
+    installed = {"python": platform.python_version(), "bayes-psc": __version__}
+    for name in ("numpy", "scipy", "pandas", "pymc", "pytensor", "arviz", "nutpie"):
         try:
             installed[name] = metadata.version(name)
         except metadata.PackageNotFoundError:

@@ -39,6 +39,8 @@ _EXPLANATIONS = {
     'with priors="flat".',
     "curvature": "The nonlinear moments are curved enough to move or reshape {}, which GMM's "
     "normal approximation leaves out. More periods or stronger proxies would close the gap.",
+    "release": "This fit was saved by another release, and today's gives other values of {}. Refit "
+    "to bring it up to date.",
 }
 
 
@@ -179,9 +181,10 @@ def check_against_gmm(
         ratio = table.at["att", "width_ratio"] if exact else noise_ratio.iloc[0]
         reasons += explain_width(target, float(ratio), float(width.iloc[0]) / 2)
 
-    mean = att[0] if target.exact_obstacle else reference.att_marginal(target).mean[0]
+    as_drawn = target.exact_obstacle or record.from_other_release
+    mean = att[0] if as_drawn else reference.att_marginal(target).mean[0]
     distance = distance_table(estimate, _without_priors(target, level), (mean, *att[1:]), level)
-    finding = distance_finding(distance, estimate)
+    finding = distance_finding(distance, estimate, record.from_other_release)
     penalised = estimate.plain is not None or np.isnan(distance.iat[0, 0])
     headline = f"The posterior {'differs from' if causes else 'agrees with'} GMM"
     if penalised:
@@ -215,6 +218,11 @@ def _passed(target: Target, record: Record) -> str:
             "As far as can be told. The chains converged, but this model has no exact answer to "
             f"hold them against. {flat}"
         )
+    if record.from_other_release:
+        return (
+            "As far as can be told. Another release made these draws, so today's exact ones cannot "
+            f"test them. {flat}"
+        )
     converged = "The chains converged, and the" if record.stats else "The"
     return f"Yes. {converged} draws match exact ones, within Monte Carlo error. {flat}"
 
@@ -245,11 +253,14 @@ def _faults(
     noise = str(record.settings.noise)
     # A ridge weighs the moments by one variance, and as a prior by the noise model's.
     pulled = np.abs(np.median(baseline, axis=0) - gmm["mean"].to_numpy()) > unit
+    comparable = not (curved or record.from_other_release)
+    differs = reference.reshaped(pooled, expected, ess, unit)
     return {
         "likelihood": reference.likelihood_faults(estimate, noise, flat, unit),
-        "sampler": reference.sampler_faults(pooled, expected, ess, unit) & (not curved),
+        "sampler": reference.sampler_faults(pooled, expected, ess, unit) & comparable,
         "prior": reference.reshaped(expected, baseline, ess, unit) | (pulled & (unit > 0)),
-        "curvature": reference.reshaped(pooled, expected, ess, unit) & curved,
+        "curvature": differs & curved,
+        "release": differs & record.from_other_release,
     }
 
 

@@ -44,7 +44,7 @@ def distance_table(estimate: Estimate, default: Row, posterior: Row, level: floa
     )
 
 
-def distance_finding(table: pd.DataFrame, estimate: Estimate) -> str:
+def distance_finding(table: pd.DataFrame, estimate: Estimate, other_release: bool) -> str:
     """Say where the posterior and GMM lie, and which steps account for the difference."""
     first, last = (Rounded(*table.iloc[row, :3]) for row in (0, -1))
     if np.isnan(first.mean):
@@ -58,6 +58,8 @@ def distance_finding(table: pd.DataFrame, estimate: Estimate) -> str:
         subjects["shrinkage"] = "Shrinkage, with every control and the forecast of the gap,"
     if not estimate.form.linear:
         subjects["prior"] = "The prior, with the model's curvature,"
+    if other_release:
+        subjects["prior"] = "The prior, with any change since the release that saved this fit,"
     for step, subject in subjects.items():
         shift, ratio = table.loc[step, ["shift", "width_ratio"]]
         effects = [f"moves the effect by {last.text(shift)}"] * bool(

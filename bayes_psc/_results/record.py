@@ -6,7 +6,7 @@ from typing import NoReturn
 from bayes_psc._labels import Axes
 from bayes_psc._results.prior_check import PriorEvidence
 from bayes_psc._sampling.target import Settings
-from freq_psc import Panel, PanelError
+from freq_psc import Panel, PanelError, __version__
 from freq_psc._common.types import Array, Label
 from freq_psc.seam import Options
 
@@ -77,3 +77,8 @@ class Record:
     marginals: dict[str, Array] = field(default_factory=dict)
     separate_weights: bool = False
     prior_evidence: PriorEvidence | None = None
+
+    @property
+    def from_other_release(self) -> bool:
+        """Whether the draws may be of another density than this release builds for the options."""
+        return not self.separate_weights or self.versions.get("bayes-psc") != __version__

@@ -1,6 +1,7 @@
 """The prior beside the data: its warning, its table, its plot, and its part in the GMM check."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -135,3 +136,16 @@ def test_automatic_donors_point_to_all(default):
     automatic = exact(market_panel(market_frame(), donors="auto"), draws=10)
     named = exact(market_panel(market_frame(), donors=["m1", "m2"]), draws=10)
     assert ['donors="all"' in str(post) for post in (automatic, named, default)] == [1, 0, 0]
+
+
+def test_another_releases_draws_are_not_blamed_on_the_sampler(default):
+    def saved(shift, version):
+        record = default._record
+        draws = record.draws | {"att": record.draws["att"] + shift * default.att_se}
+        record = replace(record, draws=draws, versions={"bayes-psc": version}, marginals={})
+        return bayes_psc.Posterior(record).check_against_gmm()
+
+    near, far = saved(0.3, "0.0.1"), saved(2, "0.0.1")
+    assert (near.sampler_passed, near.agrees) == (True, True)
+    assert (far.sampler_passed, far.table.at["att", "cause"]) == (True, "release")
+    assert not saved(0.3, freq_psc.__version__).sampler_passed
