@@ -19,7 +19,7 @@ import bayes_psc
 import freq_psc
 
 # The panel's donors, and the arguments of the fit.
-ENTRANTS: dict[str, tuple[str, dict[str, Any]]] = {
+FITS: dict[str, tuple[str, dict[str, Any]]] = {
     "all": ("all", {}),
     "auto": ("auto", {}),
     "persistent": ("auto", {"noise": "persistent"}),
@@ -28,9 +28,9 @@ ENTRANTS: dict[str, tuple[str, dict[str, Any]]] = {
 MARKS = (("x", "#8c8c8c"), ("o", "#0072b2"), ("^", "#d55e00"), ("s", "#009e73"), ("d", "#cc79a7"))
 
 
-def run(case: cases.Case, entrant: str, seed: int) -> dict[str, Any]:
+def run(case: cases.Case, kind: str, seed: int) -> dict[str, Any]:
     """Fit one case. `first` and `last` say whether those periods' 95% bands cover zero."""
-    donors, options = ENTRANTS[entrant]
+    donors, options = FITS[kind]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", freq_psc.PSCWarning)
         post = bayes_psc.fit(
@@ -61,25 +61,25 @@ def draw(tables: dict[str, pd.DataFrame], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     cases.add_arguments(parser)
-    parser.add_argument("--entrants", nargs="+", choices=ENTRANTS, default=["all", "auto"])
+    parser.add_argument("--fits", nargs="+", choices=FITS, default=["all", "auto"])
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--out", type=Path, help="a folder for each entrant's rows, and a plot")
+    parser.add_argument("--out", type=Path, help="a folder for each fit's rows, and a plot")
     given = parser.parse_args()
     chosen = list(cases.load_cases(given.folder, given.match, given.every))
     if not chosen:
         parser.error(f"no panel's name matches {given.match!r}")
     facts = pd.DataFrame([case.facts for case in chosen])
     tables = {"SDID": cases.by_panel(cases.as_sdid(facts))}
-    for entrant in given.entrants:
+    for kind in given.fits:
         began = time.perf_counter()
-        tasks = (delayed(run)(case, entrant, seed) for seed, case in enumerate(chosen))
+        tasks = (delayed(run)(case, kind, seed) for seed, case in enumerate(chosen))
         rows = pd.DataFrame(Parallel(given.jobs)(tasks))
         if given.out:
             given.out.mkdir(parents=True, exist_ok=True)
-            rows.to_csv(given.out / f"arena-{entrant}.csv", index=False)
-        tables[entrant] = cases.by_panel(rows)
-        print(f"\n{entrant}: {len(rows)} cases in {time.perf_counter() - began:.0f} s\n")
-        print(tables[entrant].sort_values("error").round(3).to_string(), flush=True)
+            rows.to_csv(given.out / f"arena-{kind}.csv", index=False)
+        tables[kind] = cases.by_panel(rows)
+        print(f"\n{kind}: {len(rows)} cases in {time.perf_counter() - began:.0f} s\n")
+        print(tables[kind].sort_values("error").round(3).to_string(), flush=True)
     pooled = pd.DataFrame({name: cases.overall(table) for name, table in tables.items()})
     print("\nOver all panels; error and WIS are relative to SDID's\n")
     print(pooled.T.round(3).to_string(na_rep=""))

@@ -5,6 +5,7 @@ point estimate alone, with one part taken away at a time.
 """
 
 import argparse
+import re
 from contextlib import ExitStack
 from typing import Any
 from unittest.mock import patch
@@ -22,12 +23,12 @@ Change = tuple[object, str, Any]
 
 
 def only(allowed: np.ndarray) -> Change:
-    """Bar the other candidates, by a mask that broadcasts to (priors, models)."""
+    """Bar the other candidates, by a mask that broadcasts to (priors, models, shares)."""
     weights, barred = model_average.model_weights, np.where(allowed, 0, -np.inf)
     return model_average, "model_weights", lambda fits, scores: weights(fits, scores + barred)
 
 
-PRIORS = np.arange(len(hp.OMEGA))[:, None]
+PRIORS = np.arange(len(hp.OMEGA))[:, None, None]
 VARIANTS: dict[str, list[Change]] = {
     "default": [],
     "no evidence from the placebos": [(hp, "MOST_EFFECTIVE_PLACEBOS", 0)],
@@ -38,18 +39,25 @@ VARIANTS: dict[str, list[Change]] = {
     "no favour for a close fit": [(hp, "CLOSE_FIT_PERIODS", 0)],
     "equal prior weights": [(hp, "CLOSENESS_POWER", 1e-9)],
     "the tightest prior alone": [only(PRIORS == 0)],
-    "a sum near one alone": [only(hp.OMEGA[:, None] < 1)],
-    "a free sum alone": [only(hp.OMEGA[:, None] >= 1)],
-    "no forecast of the gap": [only(hp.SIGNAL_SHARE == 0)],
-    "no momentum in the gap": [only(hp.INTEGRATED * hp.RHO == 0)],
+    "a sum near one alone": [only(hp.OMEGA[PRIORS] < 1)],
+    "a free sum alone": [only(hp.OMEGA[PRIORS] >= 1)],
+    "no momentum in the gap": [only((hp.INTEGRATED * hp.RHO == 0)[:, None])],
+    "no seasons": [(hp, "LONGEST_SEASON", 0)],
+    "no time weights": [only(hp.TIME_SHARES == 0)],
+    "no forecast of the gap": [
+        only((hp.SIGNAL_SHARE == 0)[:, None] & (hp.TIME_SHARES == 0)),
+        (hp, "LONGEST_SEASON", 0),
+    ],
 }
 
 
-def log_errors(chosen: list[cases.Case]) -> pd.DataFrame:
+def log_errors(chosen: list[cases.Case], pattern: str) -> pd.DataFrame:
     """Return the log of the error over SDID's, by panel and variant."""
     facts = pd.DataFrame([case.facts for case in chosen])
     panels, columns = [case.panel() for case in chosen], {}
     for name, changes in VARIANTS.items():
+        if name != "default" and not re.search(pattern, name):
+            continue
         with ExitStack() as stack:
             for change in changes:
                 stack.enter_context(patch.object(*change))
@@ -61,8 +69,9 @@ def log_errors(chosen: list[cases.Case]) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     cases.add_arguments(parser)
+    parser.add_argument("--parts", default="", help="a pattern for the variants' names")
     given = parser.parse_args()
-    logs = log_errors(list(cases.load_cases(given.folder, given.match, given.every)))
+    logs = log_errors(list(cases.load_cases(given.folder, given.match, given.every)), given.parts)
     changes = 100 * logs.sub(logs["default"], axis=0)
     table = {"error": np.exp(logs.mean()), "change, %": changes.mean(), "its se": changes.sem()}
     print(pd.DataFrame(table).round(3).to_string())

@@ -138,5 +138,7 @@ def test_a_seasonal_fit_recovers_an_effect_under_each_option(options):
     plain, result = fit(frame, **options), fit(lifted, **options)
     assert result.att - plain.att == pytest.approx(20)
     assert result.att_se == pytest.approx(plain.att_se)
+    assert any("cycle of 7 periods" in note for note in plain.notes)
+    assert not plain.diagnostics().warnings
     assert abs(plain.att) < 2
     assert plain.att_se < 2.5

@@ -96,10 +96,12 @@ def estimate_effects(pilot: IndexedFit, outcomes: Array, X: Array) -> CovariateE
         indexed += departures[:, 1:] @ (copies > 0).T[placebos.groups[:, 0]]
     treated = x[:, 0, chosen] @ common.gamma + departures[:, 0]
     divisor = divisors[0, chosen]
+    kept = np.eye(k) - slopes @ x_changes[:, 0]  # of an error in gamma: delta makes up the rest
+    covariance = kept @ common.covariance @ kept.T + delta_covariance
     on_changes = slopes / divisor[:, None]
     return CovariateEffects(
         (common.gamma + delta[0]) * sizes[0] / divisor,
-        (common.covariance + delta_covariance) * np.outer(sizes[0] / divisor, sizes[0] / divisor),
+        covariance * np.outer(sizes[0] / divisor, sizes[0] / divisor),
         np.pad(on_changes, ((0, 0), (1, 0))) - np.pad(on_changes, ((0, 0), (0, 1))),
         x_gaps[:, 0] * divisor,
         np.column_stack([treated * sizes[0], indexed * control_sizes]),
@@ -192,9 +194,10 @@ class _CommonRegression:
         return _CommonRegression(gamma / norms, covariance, unexplained, informed)
 
     def averaged_with_none(self) -> "_CommonRegression":
-        """Average gamma with zero, by Akaike's weights, so that a small R squared moves little."""
-        log_ratio = -hp.MOST_EFFECTIVE_PLACEBOS / 2 * np.log(self.unexplained)
-        weight = expit(log_ratio - np.count_nonzero(self.gamma))
+        """Average gamma with zero by Akaike's weights: it must explain much, or be very clear."""
+        by_fit = -hp.MOST_EFFECTIVE_PLACEBOS * np.log(self.unexplained)
+        by_wald = hp.WALD_POWER * np.sum(self.gamma**2 / (np.diag(self.covariance) + _TINY))
+        weight = expit(max(by_fit, by_wald) / 2 - np.count_nonzero(self.gamma))
         between = (1 - weight) * np.outer(self.gamma, self.gamma)
         return replace(self, gamma=weight * self.gamma, covariance=self.covariance + between)
 

@@ -164,10 +164,14 @@ class CrossFitted(Estimate):
             fit = steps(outcomes)
 
         restored = data_units.restore(fit, effects, outcomes)
+        notes = (*left_out, *requirements.unused_controls(panel, screened))
+        if restored.seasonal.any():
+            period = fit.candidates.controls.period
+            notes += (f"The forecast of the gap includes a seasonal cycle of {period} periods.",)
         return cls(
             panel=panel,
             options=options,
-            notes=(*left_out, *requirements.unused_controls(panel, screened)),
+            notes=notes,
             screened=screened,
             placebo_fits=fit.placebos,
             **data_units.estimate_fields(panel, screened.y, restored, effect),

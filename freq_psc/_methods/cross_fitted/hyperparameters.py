@@ -56,7 +56,7 @@ RHO, SIGNAL_SHARE, INTEGRATED = np.transpose(
     ]
 )
 
-# Step 5, seasons. "Tuned" here and for the time weights includes nine more seasonal panels.
+# Step 5, seasons. "Tuned" here and for the time weights includes `held_out.py --seasonal`.
 
 # Judgements. The longest cycle is a week of hours, and is looked for in the last 12 of those.
 LONGEST_SEASON, SEARCHED_STEPS = 168, 12 * 168
@@ -98,7 +98,7 @@ MOST_EFFECTIVE_PLACEBOS = 30
 # A judgement. A placebo that every candidate misses counts as at most so many median ones.
 INFLUENCE_CAP = 5
 
-# Covariates. "Tuned" here refers to the panels of `benchmarks/covariates.py`, and 13 others.
+# Covariates. "Tuned" here refers to the panels of `benchmarks/covariates.py`.
 
 # Tuned. The ridge penalty on the common coefficient, in placebos that show no effect of x.
 COVARIATE_PENALTY = 1.0
@@ -107,6 +107,9 @@ COVARIATE_PENALTY = 1.0
 PRE_PERIOD_WEIGHT = 0.1
 # Tuned. The log likelihood by which a slope must beat an elasticity, as in Akaike's criterion.
 FORM_LOG_ODDS = 2.0
+# A judgement. The power on the Wald evidence for a common coefficient, as placebos are not
+# independent.
+WALD_POWER = 0.25
 # Tuned. The power on the likelihood of a unit's own coefficient. It is below one because a
 # response from one period to the next says only so much of that over many periods.
 DEPARTURE_POWER = 0.25
