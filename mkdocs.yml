@@ -50,6 +50,7 @@ nav:
   - Data:
       - input-files.md
       - donors-and-proxies.md
+      - messy-panels.md
   - Methods:
       - all-controls.md
       - model.md

@@ -57,7 +57,7 @@ def diagnose(
         _trend_misfit(panel, form, fit.data, fit.residuals),
         _pre_period_fit(panel, form, before),
         *plausibility_checks(panel, form, fit.counterfactual),
-        *(unrepaired_checks(panel) if faults is None else faults),
+        *(unrepaired_checks(panel, before) if faults is None else faults),
     )
     donors = pd.Index(panel.donors, name="donor")
     return Diagnostics((*specific, *checks), pd.Series(np.nan, donors, name="conditional F"))

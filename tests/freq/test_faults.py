@@ -285,3 +285,17 @@ def test_near_copies_do_not_narrow_the_interval():
     intervals = np.array([freq_psc.fit(chains(seed)).interval() for seed in range(40)])
     # A rate of 95% gives fewer than 34 of 40 with a probability of 0.3%.
     assert np.sum((intervals[:, 0] < 0) & (intervals[:, 1] > 0)) >= 34
+
+
+def test_named_donors_are_warned_of_an_earlier_campaign():
+    result = fit(altered("m0", 24, 29, 1.4), donors="auto")
+    assert flag(result, "unusual_last_stretch").options == {"skip": [(24, 29)]}
+
+
+def test_skipped_periods_are_not_taken_for_jumps():
+    frames = (market_frame(seed, n_pre=60, n_post=20) for seed in range(15))
+    warned = [
+        fit(frame, start=60, skip=[(20, 29), (50, 59)]).diagnostics().faults.size > 0
+        for frame in frames
+    ]
+    assert sum(warned) <= 3

@@ -5,8 +5,10 @@ from collections.abc import Collection, Sequence
 from typing import Literal
 
 from freq_psc._common.errors import listing
+from freq_psc._common.types import Array
 from freq_psc._inference.faults import wording
 from freq_psc._inference.faults.fault import Fault, Grade
+from freq_psc._inference.faults.last_stretch import clear_stretch_checks
 from freq_psc._inference.faults.partial import partial_period_checks, treated_end_checks
 from freq_psc._inference.faults.search import Findings, find_faults
 from freq_psc._inference.flags import Check, Flag
@@ -14,8 +16,8 @@ from freq_psc._panel.panel import Panel
 from freq_psc._roles.roles import plain
 
 
-def unrepaired_checks(panel: Panel) -> list[Check]:
-    """Report faults to an estimator that takes the data as they are.
+def unrepaired_checks(panel: Panel, gap: Array) -> list[Check]:
+    """Report faults to an estimator that takes the data as they are, and leaves this `gap`.
 
     A proxy's noise moves the estimate far less than a donor's, so only its gross faults before the
     start count.
@@ -28,7 +30,10 @@ def unrepaired_checks(panel: Panel) -> list[Check]:
         or (fault.grade is Grade.GROSS and fault.first < panel.n_pre)
     ]
     minor = [fault for fault in faults if fault.unit > len(panel.donors)]
-    return fault_checks(panel, findings, faults, minor, left_out=None)
+    checks = fault_checks(panel, findings, faults, minor, left_out=None)
+    if any(fault.unit == 0 for fault in faults):
+        return checks
+    return [*checks, *clear_stretch_checks(panel, gap, findings.jumps)]
 
 
 def fault_checks(

@@ -46,7 +46,7 @@ class Jumps:
 
         One jump can hide another from the first, and a slow swing can inflate it.
         """
-        z = np.abs(self.residuals.z)
+        z = np.abs(self.residuals.z) / self.residuals.spans
         known = (self.residuals.residual != 0) & ~self.explained
         return np.clip(self.shifts.t, z, th.MOST_GAIN * z) * known
 

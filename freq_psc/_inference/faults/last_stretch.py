@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from freq_psc._common.errors import listing
-from freq_psc._common.types import Array
+from freq_psc._common.types import Array, BoolArray
 from freq_psc._display.rounding import significant
 from freq_psc._inference.faults import thresholds as th
 from freq_psc._inference.faults import wording
@@ -59,8 +59,7 @@ def last_stretch_checks(
     n_pre = panel.n_pre
     if jumps is None or not effect.half_width > 0:
         return []
-    longest = max(th.SHORTEST_STRETCH, int(th.LAST_STRETCH * n_pre))
-    recent = np.arange(1, n_pre) >= n_pre - longest
+    recent = _recent(n_pre)
     carried = np.cumsum(effect.slopes[n_pre - 1 : 0 : -1])[::-1]
 
     flagged = []
@@ -74,25 +73,44 @@ def last_stretch_checks(
     if not flagged:
         return []
     _, change, evidence = max(flagged, key=lambda one: one[0])
-    return [_check(panel, evidence, change, longest, evidence.size[change] * carried[change])]
+    return [_check(panel, evidence, change, evidence.size[change] * carried[change])]
+
+
+def clear_stretch_checks(panel: Panel, gap: Array, jumps: Jumps | None) -> list[Check]:
+    """Warn of a clear late shift alone, for an estimator that carries no gap forward."""
+    if jumps is None:
+        return []
+    both = _in_the_gap(panel, gap[:, None]), _against_neighbours(panel.n_pre, jumps)
+    t = np.array([one.t for one in both]) * _recent(panel.n_pre)
+    if t.max() < th.CLEAR and t.min(axis=0).max() < th.SUSPECT:
+        return []
+    source, change = divmod(int(t.argmax()), t.shape[1])
+    return [_check(panel, both[source], change, None)]
+
+
+def _recent(n_pre: int) -> BoolArray:
+    """Tell which changes before the start could open the last stretch."""
+    return np.arange(1, n_pre) >= n_pre - max(th.SHORTEST_STRETCH, int(th.LAST_STRETCH * n_pre))
 
 
 def _in_the_gap(panel: Panel, gaps: Array) -> _Evidence:
     """Where the placebos' gaps shift in a period too, the treated unit's shift counts for less."""
     changes = np.diff(gaps, axis=0)
-    sd = robust_sd(changes) * np.sqrt(np.diff(panel.steps[: panel.n_pre]))[:, None]
+    sd = robust_sd(changes)
     z = changes / sd
     t, size = shift_statistics(z)
-    usual = quantile(t[:, 1:].T, th.USUAL_QUANTILE) / ndtri((1 + th.USUAL_QUANTILE) / 2)
+    t /= np.sqrt(np.diff(panel.steps[: panel.n_pre]))[:, None]
+    others = t[:, 1:].T if gaps.shape[1] > 1 else np.zeros((1, len(t)))
+    usual = quantile(others, th.USUAL_QUANTILE) / ndtri((1 + th.USUAL_QUANTILE) / 2)
     credit = t[:, 0] / np.maximum(usual, 1)
     return _Evidence(
-        z[:, 0], False, t[:, 0], credit, size[:, 0] * sd[:, 0], th.GAP_MATTERS, th.GAP_DECIDES
+        z[:, 0], False, t[:, 0], credit, size[:, 0] * sd[0], th.GAP_MATTERS, th.GAP_DECIDES
     )
 
 
 def _against_neighbours(n_pre: int, jumps: Jumps) -> _Evidence:
     r, before = jumps.residuals, slice(n_pre - 1)
-    t = jumps.shifts.t[before, 0] * ~jumps.explained[before, 0]
+    t = jumps.shifts.t[before, 0] * ~jumps.explained[before, 0] / np.sqrt(r.spans[before, 0])
     size = jumps.shifts.size[before, 0] * r.sd[before, 0]
     if r.offsets is not None:
         size = -np.expm1(-size) * np.exp(np.nan_to_num(r.levels[n_pre - 1, 0], nan=-np.inf))
@@ -102,12 +120,12 @@ def _against_neighbours(n_pre: int, jumps: Jumps) -> _Evidence:
     )
 
 
-def _check(panel: Panel, evidence: _Evidence, change: int, longest: int, moved: float) -> Check:
+def _check(panel: Panel, evidence: _Evidence, change: int, moved: float | None) -> Check:
     t, size = evidence.t, evidence.size
     first, last, shift = change + 1, panel.n_pre - 1, size[change]
 
     # The shift may be one edge of an episode, such as a campaign that stopped a little earlier.
-    other = other_edge(evidence.changes, change, evidence.drift, longest)
+    other = other_edge(evidence.changes, change, evidence.drift, int(_recent(panel.n_pre).sum()))
     if other is not None:
         first, last = min(change, other) + 1, max(change, other)
         shift *= np.sign(other - change)
@@ -118,14 +136,16 @@ def _check(panel: Panel, evidence: _Evidence, change: int, longest: int, moved: 
         return significant(abs(value))
 
     words = f"{amount(shift)} {'higher' if shift > 0 else 'lower'}"
-    rests = f"; taking it as lasting {'raises' if moved > 0 else 'lowers'} the effect"
-    rests += f" by about {amount(moved)}"
+    rests = ""
+    if moved is not None and last == panel.n_pre - 1:
+        rests = f"; taking it as lasting {'raises' if moved > 0 else 'lowers'} the effect"
+        rests += f" by about {amount(moved)}"
     flag = Flag(
         "unusual_last_stretch",
         f"Beside the controls, {listing([panel.treated])} is unusually "
         f"{'high' if shift > 0 else 'low'} {wording.span(panel, first, last)}, just before the "
         "start. The fit cannot tell whether that would have lasted.",
-        f"the gap is {words} than before{rests * (last == panel.n_pre - 1)}",
+        f"the gap is {words} than before{rests}",
         "If it was a passing dip, a glitch or an earlier campaign, skip those periods.",
         wording.skipping(panel, [(first, last)]),
     )

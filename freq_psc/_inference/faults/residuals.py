@@ -26,8 +26,9 @@ class Residuals:
     residual : ndarray, shape (T - 1, units)
         The change since the last known value, less `predicted`. Zero where the value is unknown.
     sd : ndarray, shape (T - 1, units)
-        Its robust standard deviation, which is larger in periods when many controls are off, and
-        across periods that are left out.
+        Its robust standard deviation, which is larger in periods when many controls are off.
+    spans : ndarray, shape (T - 1, units)
+        How many steps the change covers: more than one across a hole, or periods left out.
     """
 
     offsets: Array | None
@@ -35,6 +36,7 @@ class Residuals:
     predicted: Array
     residual: Array
     sd: Array
+    spans: Array
 
     @staticmethod
     def of(values: Array, steps: IntArray) -> "Residuals":
@@ -55,7 +57,7 @@ class Residuals:
         volatility = np.maximum(volatility / (th.CALM * quantile(volatility, 0.5) + _TINY), 1)
         residual, spans = _across_holes(levels, predicted, steps)
         sd = scale * np.maximum(sd * volatility, th.LEAST_SD * np.abs(fitted))
-        return Residuals(offsets, levels, predicted, residual, sd * spans)
+        return Residuals(offsets, levels, predicted, residual, sd, spans)
 
     @cached_property
     def z(self) -> Array:
