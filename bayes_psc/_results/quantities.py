@@ -30,7 +30,7 @@ from bayes_psc._results.tables import (
 from bayes_psc._results.unused_donors import given_labels, padded_rows
 from bayes_psc._sampling.target import Target
 from freq_psc import Panel, PanelError
-from freq_psc._common.types import Array
+from freq_psc._common.types import Array, Label
 from freq_psc._display.rounding import level_text
 from freq_psc._display.summary import WholeTable
 from freq_psc.seam import Period, parameter_names, post_weights, post_window
@@ -126,7 +126,8 @@ class Quantities:
         if not low < high:
             raise PanelError(f"The region needs low < high, not ({low}, {high}).")
         att = self._record.draws["att"]
-        shares = [np.mean(mask) for mask in (att < low, (low <= att) & (att <= high), att > high)]
+        masks = att < low, (low <= att) & (att <= high), att > high
+        shares = [float(np.mean(mask)) for mask in masks]
         if exact := self._att_marginal:
             below, above = exact.below(low)[0], exact.above(high)[0]
             shares = [below, max(1 - below - above, 0.0), above]
@@ -333,7 +334,7 @@ class Quantities:
         rows = table_rows(self.panel, len(self._names) - 1, name)
         if name not in self._computed_marginals:
             target = self._exact_target if rows <= MOST_ROWS else None
-            self._computed_marginals[name] = target and table_marginals(target, name)
+            self._computed_marginals[name] = table_marginals(target, name) if target else None
         return self._computed_marginals[name]
 
     @cached_property
@@ -407,7 +408,7 @@ class Quantities:
         return padded_rows(table, _index(self._given_labels, block))[block]
 
     @property
-    def _given_labels(self) -> Labels:
+    def _given_labels(self) -> dict[str, list[Label]]:
         return given_labels(self.panel, self._record.labels)
 
 

@@ -85,7 +85,7 @@ class Collapsed:
         starts = np.reshape([_prior_start(latent) for latent in priors.latents], (-1, 2))
         for row, sd in zip(held, np.linalg.norm(on_theta @ axes.basis, axis=1), strict=True):
             if not (latent := priors.latents[row.mean.position]).auxiliary:
-                starts[row.mean.position] = _start(latent, row.row @ target.centre, sd)
+                starts[row.mean.position] = _start(latent, float(row.row @ target.centre), sd)
 
         scaled = [row for row in priors.rows if row.scale is not None]
         on_theta, gaps = misfits(scaled)

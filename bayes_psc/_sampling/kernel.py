@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Vector = NDArray[np.float64]
 HEADER = 4  # the numbers' count, whether kappa scales the errors, the rank, and the components
 # Only compiled code calls these, and their wrappers for Python would take long to compile.
-jit = numba.njit(
+jit = numba.njit(  # type: ignore[call-overload]
     fastmath={"reassoc", "contract"},
     error_model="numpy",
     no_cpython_wrapper=True,

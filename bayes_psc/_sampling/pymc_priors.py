@@ -6,9 +6,11 @@ and PyTensor then compiles the model.
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import pymc as pm
+from numpy.typing import NDArray
 from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Cast, Mul
@@ -22,6 +24,7 @@ from bayes_psc._priors.resolved import Native
 from bayes_psc._sampling.latent_priors import NONE, Family, Latent, LatentPriors, PriorRow, Term
 from freq_psc._common.types import Array, IntArray
 
+Scalar = TypeVar("Scalar", bound=np.generic)
 _INF = np.inf
 # From each distribution's name and parameters, as PyTensor holds them.
 _LATENTS: dict[str, Callable[..., Latent]] = {
@@ -66,17 +69,17 @@ class PriorReader:
             raise NotImplementedError
         name = prior.owner.op.name
         if name == "dirichlet" and not priors.latents[priors.simplex]:
-            concentration = _constant(*_parameters(prior), size)
+            concentration = _constant(_parameters(prior)[0], size)
             _require(bool((concentration > 0).all()))
             priors.add_dirichlet(native.rows, concentration)
         elif name in _STANDARD:
             *shapes, mean, scale = _parameters(prior)
             given = [self._terms(mean, size), self._terms(scale, size)]
             given += [_constant(shape, size).tolist() for shape in shapes]
-            for row, centre, width, *shape in zip(native.rows, *given, strict=True):
+            for row, centre, width, *rest in zip(native.rows, *given, strict=True):
                 positive = width.position == NONE or priors.latents[width.position].lower >= 0
                 _require(positive and 0 < width.constant < _INF and np.isfinite(centre.constant))
-                priors.add_location_scale(row, _valid(_STANDARD[name](*shape)), centre, width)
+                priors.add_location_scale(row, _valid(_STANDARD[name](*rest)), centre, width)
         else:
             for row, latent in zip(native.rows, _latents(prior, size), strict=True):
                 priors.rows.append(PriorRow(row, Term(1.0, priors.add(latent))))
@@ -147,7 +150,7 @@ def _constant(parameter: TensorVariable, size: int) -> Array:
     return _spread(np.asarray(values, dtype=float), size)
 
 
-def _spread(values: Array | IntArray, size: int) -> Array:
+def _spread(values: NDArray[Scalar], size: int) -> NDArray[Scalar]:
     _require(values.size in (1, size))
     return np.broadcast_to(values.ravel(), size)
 
