@@ -20,12 +20,14 @@ from bayes_psc import Dirichlet, Horseshoe, Normal, Posterior, Priors, SumToOne
 EXACT = {"sampler": "exact", "draws": 2000, "chains": 1, "seed": 1, "progressbar": False}
 NUTS = {"sampler": "nuts", "draws": 400, "tune": 400, "chains": 2}
 Rows = Iterator[dict[str, Any]]
-WeightPriors = Callable[[list], dict[str, Any]]
+WeightPriors = Callable[[freq_psc.Panel], dict[str, Any]]
 
 
-def normal_priors(donors: list) -> dict[str, Any]:
-    """The last one names two donors for no reason, so it is wrong."""
-    n = len(donors)
+def normal_priors(panel: freq_psc.Panel) -> dict[str, Any]:
+    """The last two name donors: for no reason, and for their good fit before the start."""
+    donors, n = panel.donors, len(panel.donors)
+    y, W = panel.y[: panel.n_pre], panel.W[: panel.n_pre]
+    closest = [donors[j] for j in np.argsort(np.std(W - y[:, None], axis=0))[:2]]
     return {
         "SumToOne(1)": SumToOne(1),
         "SumToOne(0.1)": SumToOne(0.1),
@@ -37,10 +39,11 @@ def normal_priors(donors: list) -> dict[str, Any]:
         "Normal(0, 0.1)": Normal(0, 0.1),
         "Normal(0, 0.01)": Normal(0, 0.01),
         "two arbitrary donors": Normal(dict.fromkeys(donors[:2], 0.5), 0.01),
+        "the two closest donors": Normal(dict.fromkeys(closest, 0.5), 0.01),
     }
 
 
-def other_priors(donors: list) -> dict[str, Any]:
+def other_priors(panel: freq_psc.Panel) -> dict[str, Any]:
     import pymc as pm
 
     return {
@@ -55,7 +58,7 @@ def other_priors(donors: list) -> dict[str, Any]:
 def weight_rows(case: cases.Case, donors: str, priors_for: WeightPriors, options: dict) -> Rows:
     default = bayes_psc.fit(case.panel(donors), **EXACT)
     yield case.facts | cases.outcome(default) | {"prior": "default", "width": 1.0, "warns": False}
-    for name, prior in priors_for(list(default.panel.donors)).items():
+    for name, prior in priors_for(default.panel).items():
         post = default.refit(priors=Priors(weights=prior), progressbar=False, **options)
         row = {"prior": name, "width": width(post) / width(default)}
         yield case.facts | cases.outcome(post) | row | {"warns": post.prior_check().conflict}

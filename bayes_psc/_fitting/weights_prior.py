@@ -6,9 +6,10 @@ many weights would then be evidence on kappa, and would overrule the placebos. S
 1. The weights' errors are normal, at kappa's median, and kappa scales only the drift that is left
    given the weights. The prior cannot move kappa: a cut, as in Plummer (2015), "Cuts in Bayesian
    graphical models".
-2. A prior that is right removes the weights' part of the variance of `att`. One that is wrong
-   removes nothing, and adds the square of the shift that it causes. The drift is widened to the
-   average of the two, by the probability that the pre periods give each.
+2. A prior that is right removes the weights' part of the variance of `att`. If it names donors,
+   the drift also shrinks as the pre periods' expected squared gap does. One that is wrong removes
+   nothing, and adds the square of the shift that it causes. The drift is set to the average of the
+   two, by the probability that the pre periods give each.
 
 The intercept and the covariates' coefficients count as weights here.
 """
@@ -34,6 +35,7 @@ COEFFICIENTS = ("weights", "intercept", "covariates")
 # second real case and the simulation of benchmarks/priors.py.
 PRIOR_LOG_ODDS = 2.0
 EFFECTIVE_PERIODS = 8
+_LEAST_SHARE = 0.5  # of the drift's variance. A judgement: donors may be named for their good fit
 _LEAST_DRIFT = 0.25  # of its variance, at any kappa. A judgement, which moves only inner intervals
 
 
@@ -88,14 +90,15 @@ def with_separate_weights(target: Target, priors: Priors) -> Target:
         _likelihood(target, unscaled[0], one).given(one) for one in (_default(estimate), normal)
     )
     named = not exchangeable(priors.weights) and _means_differ(normal, estimate)
-    p_wrong = _probability_wrong(PrePeriods.of(estimate), default, informed, median, named)
+    p_wrong, share = _test_on_pre_periods(PrePeriods.of(estimate), default, informed, median, named)
 
     # The trend's errors, in units of the drift's at a kappa of one.
     to_drift = np.linalg.inv(factor[trend])
     laws = [
         NormalLaw(to_drift @ x.mean[trend], to_drift @ x.factor[trend]) for x in (default, informed)
     ]
-    root, squares = _widened_drift(laws[0], laws[1], p_wrong, estimate.att_gradient @ factor, kappa)
+    a = estimate.att_gradient @ factor
+    root, squares = _widened_drift(laws[0], laws[1], p_wrong, share, a, kappa)
     likelihood = replace(
         whole,
         factor=factor @ root,
@@ -113,17 +116,18 @@ def with_separate_weights(target: Target, priors: Priors) -> Target:
     return Target(estimate, likelihood, replace(plan, bias=bias))
 
 
-def _probability_wrong(
+def _test_on_pre_periods(
     before: PrePeriods, default: NormalLaw, informed: NormalLaw, kappa: float, named: bool
-) -> float:
-    """Update the odds that the prior is right, by the pre periods' fit with it and without it."""
+) -> tuple[float, float]:
+    """Return the probability that the prior is wrong, and the share of drift left if it is not."""
     ratio = before.expected_squares(informed, kappa) / before.expected_squares(default, kappa)
     log_odds = PRIOR_LOG_ODDS if named else -PRIOR_LOG_ODDS
-    return float(expit(EFFECTIVE_PERIODS / 2 * np.log(ratio) - log_odds))
+    p_wrong = float(expit(EFFECTIVE_PERIODS / 2 * np.log(ratio) - log_odds))
+    return p_wrong, float(np.clip(ratio, _LEAST_SHARE, 1)) if named else 1.0
 
 
 def _widened_drift(
-    default: NormalLaw, informed: NormalLaw, p_wrong: float, a: Array, kappa: Array
+    default: NormalLaw, informed: NormalLaw, p_wrong: float, share: float, a: Array, kappa: Array
 ) -> tuple[Array, Array]:
     """Return a root of the drift's covariance, and the factors on it that replace kappa^2.
 
@@ -134,7 +138,8 @@ def _widened_drift(
     left = informed.factor @ informed.factor.T
     values, vectors = np.linalg.eigh(default.factor @ default.factor.T - left)
     removed = (vectors * np.maximum(values, 0)) @ vectors.T
-    widened = median**2 * np.eye(len(shift)) + p_wrong * (removed + np.outer(shift, shift))
+    drift = median**2 * (p_wrong + (1 - p_wrong) * share)
+    widened = drift * np.eye(len(shift)) + p_wrong * (removed + np.outer(shift, shift))
     root = np.linalg.cholesky(widened + left) / median
 
     # At each quantile of kappa, the drift takes the part of att's variance that the weights leave.
