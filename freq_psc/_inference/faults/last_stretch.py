@@ -65,8 +65,8 @@ def last_stretch_checks(
     flagged = []
     for evidence in (_in_the_gap(panel, gaps), _against_neighbours(n_pre, jumps)):
         moved = evidence.size * carried
-        decides = abs(effect.att) > effect.half_width
-        decides &= np.abs(effect.att - moved) < effect.half_width
+        inside = np.abs(effect.att - moved) < effect.half_width
+        decides = inside & (abs(effect.att) > effect.half_width)
         threshold = np.where(decides, evidence.decides, evidence.matters) * effect.half_width
         if (t := evidence.t * recent * (evidence.credit * np.abs(moved) > threshold)).any():
             flagged.append((t.max(), int(t.argmax()), evidence))
@@ -113,7 +113,8 @@ def _against_neighbours(n_pre: int, jumps: Jumps) -> _Evidence:
     t = jumps.shifts.t[before, 0] * ~jumps.explained[before, 0] / np.sqrt(r.spans[before, 0])
     size = jumps.shifts.size[before, 0] * r.sd[before, 0]
     if r.offsets is not None:
-        size = -np.expm1(-size) * np.exp(np.nan_to_num(r.levels[n_pre - 1, 0], nan=-np.inf))
+        known = r.levels[np.isfinite(r.levels[:, 0]), 0]
+        size = np.exp(known[-1]) - np.exp(np.minimum(known[-1] - size, known.max()))
     credit = t * (t > th.STANDS_OUT)
     return _Evidence(
         r.z[before, 0], True, t, credit, size, th.NEIGHBOURS_MATTER, th.NEIGHBOURS_DECIDE

@@ -6,7 +6,7 @@ from freq_psc._common.types import Array
 from freq_psc._display.rounding import significant
 from freq_psc._inference.faults import thresholds as th
 from freq_psc._inference.faults.fault import Fault, Grade
-from freq_psc._inference.faults.residuals import quantile
+from freq_psc._inference.faults.residuals import quantile, zeroed
 
 _FEWEST_CHANGES = 2  # on either side
 
@@ -40,6 +40,7 @@ def rescalings(values: Array, n_pre: int) -> list[Fault]:
         side = "larger" if factor > 1 else "smaller"
         size = f"{significant(max(factor, 1 / factor))} times {side}"
         last = len(values) - 1 if unit else n_pre - 1
-        kind, correction = "change of units", np.nan_to_num(correction)
-        faults.append(Fault(int(unit), kind, first, last, Grade.GROSS, correction, size))
+        faults.append(
+            Fault(int(unit), "change of units", first, last, Grade.GROSS, zeroed(correction), size)
+        )
     return faults

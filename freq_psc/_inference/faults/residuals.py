@@ -36,7 +36,7 @@ class Residuals:
     predicted: Array
     residual: Array
     sd: Array
-    spans: Array
+    spans: IntArray
 
     @staticmethod
     def of(values: Array, steps: IntArray) -> "Residuals":
@@ -85,7 +85,7 @@ def _offsets(values: Array) -> Array:
     return offsets
 
 
-def _across_holes(levels: Array, predicted: Array, steps: IntArray) -> tuple[Array, Array]:
+def _across_holes(levels: Array, predicted: Array, steps: IntArray) -> tuple[Array, IntArray]:
     """Return each value's residual change since the last known one, and the steps between."""
     gaps = levels.copy()
     gaps[1:] -= np.cumsum(predicted, axis=0)
@@ -109,12 +109,13 @@ def quantile(values: Array, q: float) -> Array:
 
 
 def robust_sd(centred: Array) -> Array:
-    """Return each column's root mean square, with large values winsorised."""
+    """Return each column's root mean square, with large values winsorised. One if it is zero."""
     sizes = np.abs(centred)
     capped = np.minimum(sizes, th.WINSOR * quantile(sizes, 0.75))
     counts = np.maximum(np.isfinite(sizes).sum(axis=0), 1)
     sd = np.sqrt(np.sum(zeroed(capped) ** 2, axis=0) / counts)
-    return np.where(sd > 0, sd, np.fmax(np.fmax.reduce(sizes, axis=0), _TINY))
+    largest = np.fmax.reduce(sizes, axis=0)
+    return np.where(sd > 0, sd, np.where(largest > 0, largest, 1.0))
 
 
 def _reference(x: Array) -> IntArray:
