@@ -45,7 +45,7 @@ class World:
 
     def fit(self, added: Any = 0, to: Any = "y", **changes: Any) -> bayes_psc.Posterior:
         """Fit with the effect, and with `added` in the post periods of the units `to`."""
-        table = self.table.copy()
+        table = self.table.astype(float)
         table.loc[POST, "y"] += self.effect
         table.loc[POST, np.atleast_1d(to)] += np.reshape(added * np.ones(N_POST), (-1, 1))
         panel = freq_psc.Panel.from_wide(table, treated="y", start=N_PRE, **self.roles)

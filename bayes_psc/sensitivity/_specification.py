@@ -110,14 +110,14 @@ def specification_curve(
     finding, outcome, reason = judge_sweep(
         table, "specifications", "ways to set up the analysis", level
     )
-    if hinge := _hinge(table):
-        finding = f"{finding[:-1]}; {hinge[0].lower()}{hinge[1:]}"
+    if change := _change_without_last(table):
+        finding = f"{finding[:-1]}; {change[0].lower()}{change[1:]}"
         if outcome == "pass":
-            outcome, reason = "caution", hinge
+            outcome, reason = "caution", change
     return SpecificationCurve("Specification curve", table, finding, outcome, reason)
 
 
-def _hinge(table: pd.DataFrame) -> str:
+def _change_without_last(table: pd.DataFrame) -> str:
     """Say so if the conclusion rests on the last pre periods, as after a dip (Ashenfelter 1978).
 
     Leaving them out also widens the interval, which is no fault. So the conclusion must change
@@ -125,9 +125,9 @@ def _hinge(table: pd.DataFrame) -> str:
     """
     half = (table["upper"] - table["lower"]) / 2
     centre = table["lower"] + half  # which, unlike the draws' mean, needs no seed
-    own, same_width = (np.sign(centre) * (centre.abs() > width) for width in (half, half[0]))
+    signs, at_base_width = (np.sign(centre) * (centre.abs() > width) for width in (half, half[0]))
     late = table["change"].str.startswith(Specification.WITHOUT_LAST) & (table["kind"] == "window")
-    changed = late & centre.notna() & (own != own[0]) & (same_width != own[0])
+    changed = late & centre.notna() & (signs != signs[0]) & (at_base_width != signs[0])
     if not changed.any():
         return ""
     row = (centre[changed] - centre[0]).abs().idxmax()
