@@ -172,7 +172,7 @@ def needed_share(case: cases.Case, donors: str, analysis: str) -> float:
 
 def sizes(chosen: list[cases.Case], given: argparse.Namespace) -> None:
     rng, rows = np.random.default_rng(0), []
-    for donors in ("all", "auto"):
+    for donors in (name for name in given.settings if name in ("all", "auto")):
         for k in rng.permutation(len(chosen))[: given.most]:
             size = rng.choice([-1, 1]) * rng.uniform(1.5, 4) * half_width(fit(chosen[k], donors))
             if not covers(fit(case := moved(chosen[k], size), donors), 0):
@@ -185,7 +185,7 @@ def sizes(chosen: list[cases.Case], given: argparse.Namespace) -> None:
 
 def shift(chosen: list[cases.Case], given: argparse.Namespace) -> None:
     rng, rows = np.random.default_rng(0), []
-    for donors in ("all", "auto"):
+    for donors in (name for name in given.settings if name in ("all", "auto")):
         for k in rng.permutation(len(chosen))[: given.most]:
             loss = 3 * half_width(fit(chosen[k], donors))
             if not covers(post := fit(moved(chosen[k], -loss, controls=True), donors), 0):

@@ -11,6 +11,7 @@ from bayes_psc._fitting.posterior import Posterior, check_posterior
 from bayes_psc._report import wording
 from bayes_psc._report.document import FirstScreen, write_page
 from bayes_psc._report.evidence import Evidence, as_table, defined_effects
+from bayes_psc._report.plan_page import report_plan
 from bayes_psc._report.returns_section import ReturnsSection
 from bayes_psc._report.rules import points
 from bayes_psc._report.several import Several, report_several
@@ -21,11 +22,11 @@ from freq_psc._common.errors import check_level
 from freq_psc._common.writing import check_destination
 from freq_psc._display.rounding import significant
 from freq_psc._display.view import choose_view
-from freq_psc.seam import Details, Period, Weights, period_text
+from freq_psc.seam import Details, Period, Plan, Weights, period_text
 
 
 def report(
-    post: Posterior | Several,
+    post: Posterior | Several | Plan,
     path: str | PathLike[str],
     *,
     title: str | None = None,
@@ -48,8 +49,8 @@ def report(
 
     Parameters
     ----------
-    post : Posterior, or the result of `fit_many` or `fit_cells`
-        The page of several units or cells has its own checks in place of the sensitivity analyses.
+    post : Posterior, or the result of `fit_many`, `fit_cells` or `plan`
+        The last three have checks of their own in place of the sensitivity analyses.
     path : str or path
         An earlier file there is replaced only once the page is whole.
     title : str, optional
@@ -94,6 +95,11 @@ def report(
     """
     check_level(level)
     destination = check_destination(path)
+    if isinstance(post, Plan):
+        options = (effects_begin, effects_end, weights, before, after, break_even, cooldown)
+        if any(option is not None for option in options):
+            raise PanelError("A plan's page takes only a title. Give other choices to plan.")
+        return report_plan(post, destination, title)
     if isinstance(post, Several):
         check_no_part(effects_begin, effects_end)
         return report_several(

@@ -93,6 +93,8 @@ class Placebos(Tabular):
         raised = counted(alarms, "false alarm") if alarms else "no false alarm"
         tally = f"Run on {cases}, the same analysis raises {raised}"
         if alarms > 1 and bdtrc(alarms - 1, count, rate) < _UNLIKELY:
+            if self.kind == "time":  # they overlap, so one chance drift can raise many alarms
+                return "caution", f"{tally}, which may share one cause."
             grade: Status = "fail" if alarms / count > rate + _FAILING_EXCESS else "caution"
             return grade, f"{tally}, more than chance allows."
         ordinary = count >= _FEWEST_RANKED and self.rank > _ORDINARY_RANK * (count + 1)

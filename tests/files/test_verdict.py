@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import exact, factor_frame, market_frame, market_panel, wide_panel
+from support import COLUMNS, exact, factor_frame, market_frame, market_panel, to_long, wide_panel
 
 import bayes_psc
 import freq_psc
@@ -166,6 +166,23 @@ def test_a_fit_with_spend_reports_its_return(text_of):
     for options in ({"break_even": 2.0}, {"before": 3}):
         with pytest.raises(PanelError, match=f"{next(iter(options))}="):
             text_of(exact(market_panel(market_frame()), draws=100), **options)
+
+
+def test_overlapping_placebos_in_time_raise_a_doubt_but_never_fail():
+    frame = factor_frame()
+    frame["y"] += 0.2 * np.arange(len(frame))
+    post = exact(wide_panel(frame), noise="hc", draws=100)
+    placebos = sensitivity.placebo_in_time(post, progressbar=False)
+    assert placebos.n_false_alarms > placebos.n_fitted / 2
+    assert placebos.outcome == "caution"
+
+
+def test_a_plan_has_a_page(text_of):
+    table = to_long(market_frame(lift=0, n_pre=60))
+    plan = bayes_psc.plan(table, **COLUMNS, n_treated=2, n_post=4, progressbar=False)
+    assert "Verdict" in text_of(plan)
+    with pytest.raises(PanelError, match="only a title"):
+        text_of(plan, before=2)
 
 
 @pytest.mark.slow(ci=6)
