@@ -299,3 +299,8 @@ def test_skipped_periods_are_not_taken_for_jumps():
         for frame in frames
     ]
     assert sum(warned) <= 3
+
+
+def test_a_member_of_a_treated_group_that_closes_is_named():
+    with pytest.warns(DiagnosticWarning, match="'m3' is zero from 34 to 39"):
+        fit(altered("m3", 34, 39, 0.0), treated=["m0", "m3", "m15"], combine="sum")

@@ -1,8 +1,9 @@
 """Faults in the data: stuck values, spikes, level shifts and partial periods.
 
-`search` runs the steps. `runs` finds stuck values and zeros, `residuals` sets each unit's changes
-against those of the controls most like it, and `shifts` tests what is left for outliers and level
-shifts. `checks` words the result, given a fit. `thresholds` holds the constants.
+`search` runs the steps. `runs` finds stuck values and zeros, and `rescaling` changes of units.
+`residuals` sets each unit's changes against those of the controls most like it, `shifts` tests what
+is left, and `jumps` describes what stands out. `partial` and `last_stretch` warn of what no fit can
+repair. `checks` and `phrases` word the result, and `thresholds` holds the constants.
 
 References
 ----------

@@ -6,10 +6,14 @@ from typing import Literal
 
 from freq_psc._common.errors import listing
 from freq_psc._common.types import Array
-from freq_psc._inference.faults import wording
+from freq_psc._inference.faults import phrases
 from freq_psc._inference.faults.fault import Fault, Grade
 from freq_psc._inference.faults.last_stretch import clear_stretch_checks
-from freq_psc._inference.faults.partial import partial_period_checks, treated_end_checks
+from freq_psc._inference.faults.partial import (
+    member_checks,
+    partial_period_checks,
+    treated_end_checks,
+)
 from freq_psc._inference.faults.search import Findings, find_faults
 from freq_psc._inference.flags import Check, Flag
 from freq_psc._panel.panel import Panel
@@ -55,7 +59,7 @@ def fault_checks(
         return "left out" if fault.unit in left_out else "repaired"
 
     def check(name: str, some: list[Fault], flag: Flag) -> Check:
-        rows = tuple(wording.row(panel, findings.units, one, action(one)) for one in some)
+        rows = tuple(phrases.row(panel, findings.units, one, action(one)) for one in some)
         return Check(name, len(some), math.nan, True, flag, rows)
 
     checks = []
@@ -71,7 +75,9 @@ def fault_checks(
     if some := [fault for fault in of_controls if fault in minor]:
         flag = _controls_flag(panel, findings, some, {*map(action, some)}, "note")
         checks.append(check("minor faults in controls", some, flag))
-    return [*checks, *partial_period_checks(panel, findings), *treated_end_checks(panel, findings)]
+    for more in (partial_period_checks, treated_end_checks, member_checks):
+        checks += more(panel, findings)
+    return checks
 
 
 def _treated_flag(panel: Panel, findings: Findings, faults: list[Fault], repaired: bool) -> Flag:
@@ -79,14 +85,14 @@ def _treated_flag(panel: Panel, findings: Findings, faults: list[Fault], repaire
     begin = max((fault.first for fault in shifts if fault.last == panel.n_pre - 1), default=0)
     lasting = [fault for fault in shifts if fault.last == panel.n_pre - 1]
     windows = [(one.first, one.last) for one in faults if one not in lasting and one.last >= begin]
-    options = {"begin": wording.period(panel, begin)} if begin else {}
+    options = {"begin": phrases.period(panel, begin)} if begin else {}
     done = "The fit repairs that" if repaired else "The fit takes that as it is"
     return Flag(
         "treated_glitch",
         "The treated unit has values that neither its history nor the controls explain: "
-        f"{wording.describe(panel, findings.units, faults)}. {done}.",
+        f"{phrases.describe(panel, findings.units, faults)}. {done}.",
         remedy="Check the data, and correct them or leave the faulty periods out.",
-        options=options | (wording.skipping(panel, windows) if windows else {}),
+        options=options | (phrases.skipping(panel, windows) if windows else {}),
     )
 
 
@@ -95,7 +101,7 @@ def _suspects_flag(panel: Panel, findings: Findings, faults: list[Fault]) -> Fla
     return Flag(
         "broken_control",
         "The result rests in part on a jump that the other controls do not share: "
-        f"{wording.describe(panel, findings.units, faults)}. The fit takes that as it is.",
+        f"{phrases.describe(panel, findings.units, faults)}. The fit takes that as it is.",
         remedy=f"If the treated unit would not have shared it either, leave out {listing(units)}.",
         options={"exclude": units},
     )
@@ -117,7 +123,7 @@ def _controls_flag(
     weight = ", which hardly matters here" * (severity == "note")
     return Flag(
         "broken_control",
-        f"{subject} {state}{weight}: {wording.describe(panel, findings.units, faults)}. "
+        f"{subject} {state}{weight}: {phrases.describe(panel, findings.units, faults)}. "
         f"The fit {done}.",
         remedy=f"Correct the data, or leave out {listing(units)}.",
         options={"exclude": units} if panel.cross_fitted or severity == "note" else {},

@@ -14,8 +14,8 @@ from scipy.special import ndtri
 from freq_psc._common.errors import listing
 from freq_psc._common.types import Array, BoolArray
 from freq_psc._display.rounding import significant
+from freq_psc._inference.faults import phrases
 from freq_psc._inference.faults import thresholds as th
-from freq_psc._inference.faults import wording
 from freq_psc._inference.faults.jumps import Jumps
 from freq_psc._inference.faults.residuals import quantile, robust_sd
 from freq_psc._inference.faults.search import is_logged
@@ -144,11 +144,11 @@ def _check(panel: Panel, evidence: _Evidence, change: int, moved: float | None) 
     flag = Flag(
         "unusual_last_stretch",
         f"Beside the controls, {listing([panel.treated])} is unusually "
-        f"{'high' if shift > 0 else 'low'} {wording.span(panel, first, last)}, just before the "
+        f"{'high' if shift > 0 else 'low'} {phrases.span(panel, first, last)}, just before the "
         "start. The fit cannot tell whether that would have lasted.",
         f"the gap is {words} than before{rests}",
         "If it was a passing dip, a glitch or an earlier campaign, skip those periods.",
-        wording.skipping(panel, [(first, last)]),
+        phrases.skipping(panel, [(first, last)]),
     )
     begin, end = panel.time[first], panel.time[last]
     row = FaultRow(panel.treated, "unusual last stretch", begin, end, words, "none")

@@ -4,15 +4,17 @@ import math
 
 import numpy as np
 
+from freq_psc._common.types import Array, BoolArray
+from freq_psc._inference.faults import phrases
 from freq_psc._inference.faults import thresholds as th
-from freq_psc._inference.faults import wording
-from freq_psc._inference.faults.fault import Fault, Grade, Kind
+from freq_psc._inference.faults.fault import Fault, Grade
 from freq_psc._inference.faults.jumps import size_text
 from freq_psc._inference.faults.residuals import quantile, robust_sd, zeroed
-from freq_psc._inference.faults.runs import stuck_cells
+from freq_psc._inference.faults.runs import run_kind, stuck_cells
 from freq_psc._inference.faults.search import Findings
 from freq_psc._inference.flags import Check, FaultRow, Flag
 from freq_psc._panel.panel import Panel
+from freq_psc._panel.window import gather
 
 _DROP = math.log(1 - th.PARTIAL_DROP)
 
@@ -46,10 +48,10 @@ def partial_period_checks(panel: Panel, findings: Findings) -> list[Check]:
 def _partial(panel: Panel, findings: Findings, row: int, drop: float) -> Check:
     zero = np.mean(findings.values[row, 1:] == 0) > 0.5
     size, label = "zero" if zero else size_text(drop, relative=True), panel.time[row]
-    options = wording.skipping(panel, [(row, row)]) if row < panel.n_pre else {}
+    options = phrases.skipping(panel, [(row, row)]) if row < panel.n_pre else {}
     if row == len(panel.time) - 1 and panel.n_post > 1:
-        options = {"end": wording.period(panel, row - 1)}
-    when = wording.span(panel, row, row)
+        options = {"end": phrases.period(panel, row - 1)}
+    when = phrases.span(panel, row, row)
     flag = Flag(
         "partial_period",
         f"Most units are {size} {when}, as if that period were incomplete.",
@@ -68,13 +70,32 @@ def treated_end_checks(panel: Panel, findings: Findings) -> list[Check]:
     can_end = fault.last == len(panel.time) - 1 and fault.first > panel.n_pre
     flag = Flag(
         "treated_glitch",
-        f"After the start, {wording.describe(panel, findings.units, [fault])}. That counts as "
+        f"After the start, {phrases.describe(panel, findings.units, [fault])}. That counts as "
         "part of the effect.",
         remedy="If the data are at fault, correct them or end before those periods.",
-        options={"end": wording.period(panel, fault.first - 1)} if can_end else {},
+        options={"end": phrases.period(panel, fault.first - 1)} if can_end else {},
     )
-    rows = (wording.row(panel, findings.units, fault, "none"),)
+    rows = (phrases.row(panel, findings.units, fault, "none"),)
     return [Check("treated unit after the start", 1, math.nan, True, flag, rows)]
+
+
+def member_checks(panel: Panel, findings: Findings) -> list[Check]:
+    """Name the members of a treated group that stick or drop to zero, which its total can hide."""
+    members = list(panel.group)
+    if len(members) < 2 or findings.jumps is None:
+        return []
+    values = gather(panel._source, panel._window, [(one, panel.outcome) for one in members], None)
+    stuck = stuck_cells(np.column_stack([values, findings.values[:, 1:]]))
+    runs = (_last_run(j, values[:, j], stuck[:, j]) for j in range(len(members)))
+    if not (faults := list(filter(None, runs))):
+        return []
+    flag = Flag(
+        "treated_glitch",
+        f"In the treated group, {phrases.describe(panel, members, faults)}.",
+        remedy="If the data are at fault, correct them or leave that member out of the group.",
+    )
+    rows = tuple(phrases.row(panel, members, fault, "none") for fault in faults)
+    return [Check("members of the treated group", len(faults), math.nan, True, flag, rows)]
 
 
 def _stopped(panel: Panel, findings: Findings) -> Fault | None:
@@ -82,12 +103,15 @@ def _stopped(panel: Panel, findings: Findings) -> Fault | None:
     if findings.jumps is None or (np.diff(y[n_pre - 1 :]).all() and y[n_pre:].all()):
         return None
     stuck = stuck_cells(np.column_stack([y, findings.values[:, 1:]]))[:, 0]
-    rows = n_pre + np.flatnonzero(stuck[n_pre:])
-    if not rows.size:
+    return _last_run(0, y, stuck & panel.post)
+
+
+def _last_run(unit: int, series: Array, stuck: BoolArray) -> Fault | None:
+    if not (rows := np.flatnonzero(stuck)).size:
         return None
     rows = np.split(rows, 1 + np.flatnonzero(np.diff(rows) > 1))[-1]
-    kind: Kind = "stuck" if y[rows].any() else "zero"
-    return Fault(0, kind, int(rows[0]), int(rows[-1]), Grade.GROSS, np.zeros(len(y)))
+    kind, size = run_kind(series[rows])
+    return Fault(unit, kind, int(rows[0]), int(rows[-1]), Grade.GROSS, np.zeros(len(series)), size)
 
 
 def _low_at_the_end(panel: Panel, findings: Findings) -> Fault | None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from freq_psc._common.types import Array, BoolArray
 from freq_psc._inference.faults import thresholds as th
+from freq_psc._inference.faults.fault import Kind
 
 
 def stuck_cells(values: Array) -> BoolArray:
@@ -35,6 +36,13 @@ def stuck_cells(values: Array) -> BoolArray:
             if seen.sum() * rate**run < th.RUNS_BY_CHANCE:
                 marked[first + (values[first, j] != 0) : end + 2, j] = True
     return marked
+
+
+def run_kind(run: Array) -> tuple[Kind, str]:
+    """Return the kind and the size of a fault whose cells `stuck_cells` marked."""
+    if not run.any():
+        return "zero", ""
+    return ("spike", "negative") if len(run) == 1 or np.ptp(run) else ("stuck", "")
 
 
 def _unlikely_zeros(values: Array) -> BoolArray:

@@ -10,11 +10,11 @@ import numpy as np
 
 from freq_psc._common.types import Array, BoolArray, Label
 from freq_psc._inference.faults import thresholds as th
-from freq_psc._inference.faults.fault import Fault, Grade, Kind
+from freq_psc._inference.faults.fault import Fault, Grade
 from freq_psc._inference.faults.jumps import Jumps
 from freq_psc._inference.faults.rescaling import rescalings
 from freq_psc._inference.faults.residuals import Residuals, quantile, robust_sd
-from freq_psc._inference.faults.runs import stuck_cells
+from freq_psc._inference.faults.runs import run_kind, stuck_cells
 from freq_psc._panel.panel import Panel
 from freq_psc._panel.window import gather
 from freq_psc._panel.working import as_given
@@ -151,10 +151,8 @@ def _runs(given: Array, values: Array, stuck: BoolArray, residuals: Residuals) -
         for first, stop in np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2):
             correction = np.zeros(len(bad))
             correction[first:stop] = errors[first:stop]
-            zero, last = not given[first:stop, unit].any(), int(stop) - 1
-            kind: Kind = "zero" if zero else "spike" if first == last else "stuck"
-            size = "negative" if kind == "spike" else ""
-            yield Fault(unit, kind, int(first), last, Grade.GROSS, correction, size)
+            kind, size = run_kind(given[first:stop, unit])
+            yield Fault(unit, kind, int(first), int(stop) - 1, Grade.GROSS, correction, size)
 
 
 def _covariate_jumps(panel: Panel, units: tuple[Label, ...]) -> BoolArray:
