@@ -19,8 +19,9 @@ from bayes_psc._cli.flag_names import (
 )
 from freq_psc import PanelError
 from freq_psc._common.errors import listing
+from freq_psc._common.labels import find_headers
 from freq_psc._common.writing import check_destination
-from freq_psc.seam import PanelOptions, as_long, find_headers
+from freq_psc.seam import PanelOptions, as_long
 
 _TIME_NAME = re.compile(r"(?i)t|time|date|period|year|quarter|month|week|day")
 _SUFFIXES = {"plot": (".png", ".pdf", ".svg"), "output": (".html", ".htm")}

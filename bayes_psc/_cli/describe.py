@@ -16,7 +16,8 @@ from freq_psc._common.errors import warn
 from freq_psc._display.readable import readable
 from freq_psc._display.rounding import Rounded
 from freq_psc._display.summary import Summary
-from freq_psc.seam import estimate_of, period_text
+from freq_psc._display.view import period_text
+from freq_psc.seam import Description, estimate_of
 
 
 def warn_of(evidence: Evidence) -> None:
@@ -68,7 +69,10 @@ def first_screen(top: FirstScreen, fields: Mapping[str, object]) -> Output:
 
 def gmm(result: GMMResult, level: float) -> Output:
     """Give the summary, rounded."""
-    (noise, controls), summary = estimate_of(result).reported_noise, result.summary(level)
+    (noise, controls), summary = (
+        Description(estimate_of(result)).reported_noise,
+        result.summary(level),
+    )
     fields = _common_fields(result, level) | {
         "noise": noise,
         "noise_controls": controls,

@@ -29,9 +29,9 @@ from bayes_psc._storage.codec import missing_parts, require_parts
 from freq_psc import ConvergenceWarning, DiagnosticWarning, GMMResult, Panel, PanelError
 from freq_psc._common.errors import collect_warnings, warn
 from freq_psc._common.progress import showing_progress
-from freq_psc._common.types import Array
+from freq_psc._common.types import Array, Details, Period
 from freq_psc._display.summary import Summary, Tabular
-from freq_psc.seam import ConfidenceSet, Details, Diagnostics, Estimate, Period
+from freq_psc.seam import ConfidenceSet, Description, Diagnostics, Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -422,7 +422,9 @@ class Posterior(Quantities, Tabular):
 
     @property
     def _advice(self) -> tuple[str, ...]:
-        return () if missing_parts(vars(self._record.options)) else self._estimate.advice
+        return (
+            () if missing_parts(vars(self._record.options)) else Description(self._estimate).advice
+        )
 
     @property
     def _checks_priors(self) -> bool:

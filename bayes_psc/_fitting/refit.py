@@ -8,7 +8,6 @@ from bayes_psc._results.record import Record
 from bayes_psc._sampling.target import Target
 from bayes_psc._storage.codec import missing_parts, require_parts
 from freq_psc import Panel
-from freq_psc.seam import OPTION_NAMES
 
 # A new noise model overrides the covariance options that would contradict it.
 _IMPLIED: dict[str, run.FitOptions] = {"hc": {"cov": None, "lags": None}, "hac": {"cov": None}}
@@ -24,7 +23,7 @@ def refit_record(
     fastest: bool,
 ) -> tuple[Record, Target]:
     """Return the new draws and their target. `fastest` lets the exact sampler replace NUTS."""
-    if record.automatic_noise and (panel is not None or set(changes) & {*OPTION_NAMES}):
+    if record.automatic_noise and (panel is not None or set(changes) & {*run.OPTION_NAMES}):
         changes = run.FitOptions(noise="auto") | changes  # other data may have too few controls
     arguments = _IMPLIED.get(str(changes.get("noise")), {}) | changes
     options, settings = run.changed(record.options, record.settings, arguments)

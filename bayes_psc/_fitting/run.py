@@ -27,15 +27,16 @@ from bayes_psc._sampling.target import SamplingOptions, Settings, Target
 from freq_psc import Panel, PanelError, Spline, __version__
 from freq_psc._common.errors import check_names
 from freq_psc.seam import (
+    Description,
     Estimate,
     ModelOptions,
     Options,
     applicable,
     check_panel,
-    describe_estimate,
     estimate,
 )
 
+OPTION_NAMES = tuple(ModelOptions.__annotations__)
 SETTING_NAMES = tuple(Settings.__dataclass_fields__)
 BAYES_DEFAULTS: ModelOptions = {"weighting": "2sls", "cov": None, "trend": "auto"}
 
@@ -108,7 +109,7 @@ def sample(target: Target, options: Options, settings: Settings, progressbar: bo
     automatic = settings.noise == "auto"
     settings = replace(settings, noise=serving_noise(fitted, settings.noise))
     controls, extend = target.likelihood.placebos, settings.extend
-    facts = describe_estimate(fitted) | {
+    facts = Description(fitted).facts | {
         "Noise": _noise_fact(target, settings),
         "Priors": describe(settings.priors),
         **prior_facts(target),

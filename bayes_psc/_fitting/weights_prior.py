@@ -26,7 +26,8 @@ from bayes_psc._priors.resolved import ResolvedPriors, on_weights, resolve_prior
 from bayes_psc._sampling.target import Target
 from freq_psc._common.linalg import complement
 from freq_psc._common.types import Array
-from freq_psc.seam import Estimate, regressors
+from freq_psc.seam import Estimate
+from freq_psc.seam import moments as mc
 
 COEFFICIENTS = ("weights", "intercept", "covariates")
 # The log odds that a prior is right, before the data: plus this if it names donors, and minus this
@@ -50,7 +51,7 @@ class PrePeriods:
     @staticmethod
     def of(estimate: Estimate) -> "PrePeriods":
         before = slice(estimate.panel.n_pre)
-        slopes = regressors(estimate.form, estimate.data, estimate.theta)[before]
+        slopes = mc.regressors(estimate.form, estimate.data, estimate.theta)[before]
         residuals = estimate.residuals[before]
         if estimate.labels["intercept"]:
             residuals, slopes = residuals - residuals.mean(), slopes - slopes.mean(axis=0)

@@ -12,7 +12,6 @@ from pytensor.tensor import TensorVariable
 
 from bayes_psc._compat import gradient_method
 from freq_psc._common.types import Array
-from freq_psc.seam import bridge_jacobian
 from freq_psc.seam import moments as mc
 
 Tensors = Sequence[TensorVariable]
@@ -32,7 +31,7 @@ class BridgeOp(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
         with np.errstate(all="ignore"):
-            value = bridge_jacobian(self.h, *inputs) if self.jacobian else self.h(*inputs)
+            value = mc.bridge_jacobian(self.h, *inputs) if self.jacobian else self.h(*inputs)
         outputs[0][0] = np.asarray(value, dtype=float)
 
     def backward(self, inputs: Tensors, outputs: Tensors, gradients: Tensors) -> Tensors:

@@ -11,7 +11,7 @@ from bayes_psc._likelihood.mixture import Mixture
 from freq_psc import PanelError
 from freq_psc._common.linalg import partial_out, whitener
 from freq_psc._common.types import Array
-from freq_psc.seam import Clock, Estimate, NoisePrior, projected_covariance, restricted_fit
+from freq_psc.seam import Clock, Estimate, NoisePrior
 
 MAX_WORK = 500_000_000  # periods times parameters squared, for persistent noise
 MIN_DOF = 3  # with fewer, a Student-t has no variance
@@ -34,7 +34,7 @@ def restricted_weights(
             f"{periods:,} periods times {rank} parameters squared pass the limit of {MAX_WORK:,} "
             'for persistent noise. Use fewer donors, coarser periods or noise="hac".'
         )
-    log_likelihood, variances = restricted_fit(clock, basis, residuals, prior.points[:3])
+    log_likelihood, variances = clock.restricted_fit(basis, residuals, prior.points[:3])
     return log_softmax(log_likelihood + prior.points[3]), variances, periods - rank
 
 
@@ -56,7 +56,7 @@ def persistent_mixture(
     point, drift = np.divmod(kept, len(unseen))
     rho, share, kappa = prior.points[:3, point]
     shocks = kappa * np.sqrt(1 + (unseen[drift] - 1) * np.maximum(rho, 0))
-    scales = projected_covariance(clock, basis, np.array([rho, share, shocks]))
+    scales = clock.projected_covariance(basis, np.array([rho, share, shocks]))
     noise = {"rho": rho, "s": share, "kappa": kappa, "sigma": size * np.sqrt(variances[point])}
     return Mixture(log_softmax(joint[kept]), scales * variances[point, None, None], dof, noise)
 

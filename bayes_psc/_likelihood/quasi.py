@@ -17,15 +17,7 @@ from bayes_psc._likelihood.mixture import NORMAL_DOF, Mixture
 from freq_psc import PanelError
 from freq_psc._common.linalg import rms, span, whitener
 from freq_psc._common.types import Array
-from freq_psc.seam import (
-    DEFAULT_NOISE,
-    FEWEST_CONTROLS,
-    Clock,
-    Estimate,
-    NoisePrior,
-    PlaceboErrors,
-    ScaleMixture,
-)
+from freq_psc.seam import Clock, Estimate, NoisePrior, PlaceboErrors, ScaleMixture
 
 Noise = Literal["auto", "controls", "persistent", "hc", "hac"]
 # For noise="auto" to choose them. A judgement: with fewer, the scale's prior outweighs them.
@@ -108,7 +100,7 @@ def quasi_likelihood(estimate: Estimate, noise: Noise | NoisePrior) -> QuasiLike
         )
     noise = serving_noise(estimate, noise)
     if noise == "controls":
-        _check_controls(estimate.placebos)
+        estimate.placebos.check_enough()
         return _scaled_forecast(estimate.unpenalised, estimate.placebos, estimate.noise_law)
     estimate = estimate.unpenalised
     if noise in ("hc", "hac"):
@@ -116,16 +108,7 @@ def quasi_likelihood(estimate: Estimate, noise: Noise | NoisePrior) -> QuasiLike
     if estimate.models_persistence:  # its forecast is that noise, with the scale left to its prior
         none = PlaceboErrors.of([], estimate.panel.n_post, 1.0)
         return _scaled_forecast(estimate, none, none.prior_law())
-    return _persistent(estimate, noise if isinstance(noise, NoisePrior) else DEFAULT_NOISE, size)
-
-
-def _check_controls(controls: PlaceboErrors) -> None:
-    if len(controls.units) < FEWEST_CONTROLS:
-        raise PanelError(
-            f'noise="controls" needs {FEWEST_CONTROLS} controls that go on after the start and can '
-            f"be fitted in the treated unit's place, and {len(controls.units)} could be. Add "
-            'controls, or use noise="persistent".'
-        )
+    return _persistent(estimate, noise if isinstance(noise, NoisePrior) else NoisePrior(), size)
 
 
 def _whitened(estimate: Estimate, root: Array, size: float) -> tuple[Array, Array, Array]:

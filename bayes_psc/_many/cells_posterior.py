@@ -17,10 +17,11 @@ from bayes_psc._results.tables import bounds
 from bayes_psc._returns.returns_result import Returns
 from freq_psc import PanelError
 from freq_psc._common.errors import check_choice, check_level, listing
+from freq_psc._common.labels import find_labels
 from freq_psc._common.types import Array, Label
 from freq_psc._display.rounding import Rounded, chance, level_text
 from freq_psc._display.summary import Summary, Tabular, WholeTable, wrapped
-from freq_psc.seam import ManyResult, find_labels
+from freq_psc.seam import ManyResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

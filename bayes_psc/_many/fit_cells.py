@@ -15,8 +15,9 @@ from bayes_psc._many.unit_sampling import unit_fitter
 from bayes_psc._priors.families import Priors
 from freq_psc import DiagnosticWarning, PanelError
 from freq_psc._common.errors import collect_warnings, listing, warn
-from freq_psc._common.types import Label
-from freq_psc.seam import OPTION_NAMES, Period, Rollout, Table, find_labels
+from freq_psc._common.labels import find_labels
+from freq_psc._common.types import Label, Period, Table
+from freq_psc.seam import Rollout
 
 
 class CellsOptions(ManyFitOptions, total=False):
@@ -86,7 +87,7 @@ def fit_cells(
     >>> bool(test.contrast("law", "none").at["relative", "mean"] < 0)
     True
     """
-    roles, given = Rollout.split_options(options, run.SETTING_NAMES + OPTION_NAMES, "fit_cells")
+    roles, given = Rollout.split_options(options, run.SETTING_NAMES + run.OPTION_NAMES, "fit_cells")
     by_cell = given.pop("priors") if isinstance(given.get("priors"), Mapping) else {}
     model, settings = run.from_defaults(cast(run.FitOptions, given))
     rollout = Rollout.read_cells(table, unit, time, outcome, cells, start, roles)

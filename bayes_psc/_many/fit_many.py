@@ -10,14 +10,8 @@ from bayes_psc._fitting import run
 from bayes_psc._many.many_posterior import ManyPosterior
 from bayes_psc._many.mean_prior import MeanPrior
 from bayes_psc._many.unit_sampling import unit_fitter
-from freq_psc._common.types import Label
-from freq_psc.seam import (
-    OPTION_NAMES,
-    Period,
-    Rollout,
-    Table,
-    UnitOptions,
-)
+from freq_psc._common.types import Label, Period, Table
+from freq_psc.seam import Rollout, UnitOptions
 
 
 class ManyFitOptions(UnitOptions, run.FitOptions, total=False):
@@ -82,7 +76,7 @@ def fit_many(
     >>> list(many.fits), many.average().att < 0
     (['California'], True)
     """
-    roles, given = Rollout.split_options(options, run.SETTING_NAMES + OPTION_NAMES)
+    roles, given = Rollout.split_options(options, run.SETTING_NAMES + run.OPTION_NAMES)
     model, settings = run.from_defaults(cast(run.FitOptions, given))
     mean_prior, priors = MeanPrior.split(settings.priors)
     settings = replace(settings, priors=priors)

@@ -26,9 +26,9 @@ from freq_psc import DiagnosticWarning
 from freq_psc._common.errors import collect_warnings, warn
 from freq_psc._common.parallel import attempt
 from freq_psc._common.progress import showing_progress
-from freq_psc._common.types import Label
+from freq_psc._common.types import Label, Weights
 from freq_psc._display.summary import Summary
-from freq_psc.seam import Average, ManyResult, Weights, sharing_placebos
+from freq_psc.seam import Average, ManyResult, sharing_placebos
 
 
 @dataclass(frozen=True, eq=False, repr=False)

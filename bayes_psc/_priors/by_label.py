@@ -9,8 +9,8 @@ import pandas as pd
 from bayes_psc._priors.families import Dirichlet, Normal, Numbers
 from freq_psc import PanelError
 from freq_psc._common.errors import listing
+from freq_psc._common.labels import find_labels
 from freq_psc._common.types import Array, Label
-from freq_psc.seam import find_labels
 
 Entry = TypeVar("Entry")
 

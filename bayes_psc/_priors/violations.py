@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from freq_psc import PanelError
+from freq_psc._common.labels import as_labels, find_labels
 from freq_psc._common.types import Array, Label
-from freq_psc.seam import Estimate, as_labels, find_labels
+from freq_psc.seam import Estimate
 
 
 @dataclass(frozen=True)

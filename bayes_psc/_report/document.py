@@ -15,7 +15,7 @@ from freq_psc._common.status import Status
 from freq_psc._common.writing import check_destination, write_file
 from freq_psc._display.readable import readable
 from freq_psc._display.rounding import level_text
-from freq_psc.seam import period_text
+from freq_psc._display.view import period_text
 
 Tone = Status
 _PHONE_COLUMNS, _LABEL_COLUMNS, _GAP = 42, 14, 2  # in characters

@@ -15,9 +15,10 @@ from bayes_psc.sensitivity._analysis import centre_of
 from bayes_psc.sensitivity._suite import Suite
 from freq_psc import PanelError
 from freq_psc._common.parallel import Outcome, attempt
+from freq_psc._common.types import Details, Period
 from freq_psc._display.rounding import Rounded
-from freq_psc._display.view import leading_weights
-from freq_psc.seam import Details, Flag, Period, period_text
+from freq_psc._display.view import leading_weights, period_text
+from freq_psc.seam import Flag
 
 SDID = "SDID"
 PLAIN = "The paper's plain estimate"

@@ -7,9 +7,10 @@ import pandas as pd
 
 from bayes_psc._report.document import TONES, Reason, Tone, Verdict
 from bayes_psc._results.prior_check import PriorCheck
+from freq_psc._common.types import Weights
 from freq_psc._display.rounding import Rounded, counted
 from freq_psc._display.view import period_name
-from freq_psc.seam import ManyResult, Weights
+from freq_psc.seam import ManyResult
 
 CHECK_LEVEL = 0.95  # whatever the level of the intervals that are shown
 _MOST_REASONS = 3

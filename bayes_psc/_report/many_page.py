@@ -25,11 +25,12 @@ from bayes_psc._report.many_checks import TrialRuns, graded, prior_reason
 from bayes_psc._report.wording import outcome_name
 from bayes_psc._results.prior_check import PriorCheck
 from freq_psc import Panel
+from freq_psc._common.types import Weights
 from freq_psc._common.writing import check_destination
 from freq_psc._display.rounding import Rounded, counted, level_text, percent
 from freq_psc._display.summary import Summary
-from freq_psc._display.view import period_name
-from freq_psc.seam import Average, Weights, period_text
+from freq_psc._display.view import period_name, period_text
+from freq_psc.seam import Average
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

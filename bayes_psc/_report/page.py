@@ -19,10 +19,11 @@ from bayes_psc._report.verdict import verdict
 from bayes_psc.sensitivity import suite
 from freq_psc import PanelError
 from freq_psc._common.errors import check_level
+from freq_psc._common.types import Details, Period, Weights
 from freq_psc._common.writing import check_destination
 from freq_psc._display.rounding import significant
-from freq_psc._display.view import choose_view
-from freq_psc.seam import Details, Period, Plan, Weights, period_text
+from freq_psc._display.view import choose_view, period_text
+from freq_psc.seam import Plan
 
 
 def report(

@@ -14,7 +14,7 @@ from bayes_psc._report.verdict import COMPUTATION, Point
 from bayes_psc.sensitivity._analysis import settings_of
 from freq_psc._common.errors import listing
 from freq_psc._display.rounding import Rounded
-from freq_psc.seam import panel_arguments
+from freq_psc.seam import PanelState
 
 _PRIORS = "the prior assumptions"
 # A flag's own finding is for analysts, who know what donors and proxies are. That of a fault in
@@ -93,7 +93,7 @@ def _totals(evidence: Evidence) -> Iterator[Point]:
     panel = evidence.post.panel
     if not (totals := panel.possible_totals):
         return
-    excluded = panel_arguments(panel).get("exclude")
+    excluded = PanelState.arguments(panel).get("exclude")
     exclude = [*(excluded if isinstance(excluded, tuple | list) else ()), *totals]
     what, them = (
         ("a total that contains", "it") if len(totals) == 1 else ("totals that contain", "them")

@@ -7,7 +7,7 @@ from bayes_psc._many.many_posterior import ManyPosterior
 from bayes_psc._report.cells_page import CellsReadOut, report_cells
 from bayes_psc._report.many_page import ReadOut, report_many
 from freq_psc import PanelError
-from freq_psc.seam import Weights
+from freq_psc._common.types import Weights
 
 Several = ManyPosterior | CellsPosterior
 

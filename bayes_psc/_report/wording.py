@@ -14,8 +14,8 @@ from bayes_psc._report.document import KeyNumber, plain_terms
 from bayes_psc._report.evidence import PLAIN, SDID, Evidence
 from freq_psc import Panel
 from freq_psc._display.rounding import Rounded, chance, counted, level_text
-from freq_psc._display.view import period_name
-from freq_psc.seam import panel_arguments, period_text
+from freq_psc._display.view import period_name, period_text
+from freq_psc.seam import PanelState
 
 _YEARS = (1800, 2200)
 _NEGLIGIBLE = 0.02  # of the interval's width, which is about the precision that is printed
@@ -131,7 +131,7 @@ def robust_set(evidence: Evidence) -> str:
 
 def specification(post: Posterior) -> dict[str, str]:
     """Return the arguments of the panel and the fit, as Python would print them."""
-    arguments = panel_arguments(post.panel) | dict(post.options)
+    arguments = PanelState.arguments(post.panel) | dict(post.options)
     literals = {name: _literal(value) for name, value in arguments.items()}
     return {name: text for name, text in literals.items() if _UNSAID.get(name) != text}
 

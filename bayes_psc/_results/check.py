@@ -21,10 +21,11 @@ from bayes_psc._results.width import explain_width
 from bayes_psc._sampling.target import Target
 from freq_psc import PanelError
 from freq_psc._common.errors import listing
+from freq_psc._common.labels import parameter_names
 from freq_psc._common.types import Array, BoolArray
 from freq_psc._display.rounding import counted, significant
 from freq_psc._display.summary import Summary, Tabular
-from freq_psc.seam import Estimate, parameter_names, parameter_table
+from freq_psc.seam import Description, Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -140,7 +141,7 @@ def check_against_gmm(
     estimate = target.estimate
     if record.labels != estimate.labels:
         raise PanelError("The saved draws are of other parameters than these options give. Refit.")
-    gmm = parameter_table(estimate, level)
+    gmm = Description(estimate).table(level)
     posterior = interval_table(draws, gmm.index, level)
     posterior.loc["att", ["mean", "lower", "upper"]] = att
     flat = reference.exact_draws(target, no_priors(len(estimate.theta)))
@@ -293,5 +294,5 @@ def _distance(att: pd.Series) -> str:
 def _plain(estimate: Estimate, level: float) -> pd.Series | None:
     if estimate.plain is None:
         return None
-    row = parameter_table(estimate.plain, level).loc["att", ["mean", "lower", "upper"]]
+    row = Description(estimate.plain).table(level).loc["att", ["mean", "lower", "upper"]]
     return row.rename({"mean": "att"}).rename("plain")

@@ -8,7 +8,8 @@ from bayes_psc._sampling.conditional import ConditionalNormals
 from bayes_psc._sampling.target import Target
 from freq_psc._common.linalg import covariance_root, whitener
 from freq_psc._common.types import Array, IntArray
-from freq_psc.seam import Estimate, effect_gradient, effect_path
+from freq_psc.seam import Estimate
+from freq_psc.seam import moments as mc
 
 
 def realised_effects(target: Target, trend: Array, kappa: Array, rng: np.random.Generator) -> Array:
@@ -32,7 +33,7 @@ def realised_effects(target: Target, trend: Array, kappa: Array, rng: np.random.
         return trend
     factors, nearest = _period_factors(target, kappa)
     unscaled = estimate.forecast.draw(len(trend), rng)
-    implied = (effect_path(form, data, estimate.theta)[after] - trend) @ contrasts
+    implied = (mc.effect_path(form, data, estimate.theta)[after] - trend) @ contrasts
 
     errors = np.empty_like(trend)
     for point in np.unique(nearest):
@@ -53,7 +54,7 @@ def realised_moments(target: Target, weights: Array) -> tuple[Array, Array, Arra
     estimate, normals = target.estimate, ConditionalNormals.of(target)
     forecast, after = estimate.forecast, slice(estimate.panel.n_pre, None)
     basis, contrasts = _projection(estimate)
-    paths = effect_gradient(estimate.form, estimate.data, estimate.theta)[after]
+    paths = mc.effect_gradient(estimate.form, estimate.data, estimate.theta)[after]
     off_trend = weights - contrasts @ (basis.T @ weights)
     observed = estimate.theta @ paths.T @ weights + estimate.residuals[after] @ off_trend
     factors, nearest = _period_factors(target, np.sqrt(normals.factors))
@@ -84,7 +85,7 @@ def realised_moments(target: Target, weights: Array) -> tuple[Array, Array, Arra
 def _projection(estimate: Estimate) -> tuple[Array, Array]:
     """Return a basis of the trend's paths, and the contrasts that give a path's coefficients."""
     after = slice(estimate.panel.n_pre, None)
-    paths = effect_gradient(estimate.form, estimate.data, estimate.theta)[
+    paths = mc.effect_gradient(estimate.form, estimate.data, estimate.theta)[
         after, estimate.form.trend
     ]
     weights = estimate.averaging[after, None]

@@ -9,15 +9,8 @@ from bayes_psc._results.horizons import realised_effects
 from bayes_psc._sampling.target import Target
 from freq_psc._common.linalg import rms
 from freq_psc._common.types import Array
-from freq_psc.seam import (
-    Clock,
-    Estimate,
-    draw_noise,
-    effect_path,
-    projected_covariance,
-    regressors,
-    untreated_mean,
-)
+from freq_psc.seam import Clock, Estimate
+from freq_psc.seam import moments as mc
 
 MAX_PATH_CELLS = 5_000_000  # draws times periods: 40 MB for each path
 _FEWEST_DRAWS = 100
@@ -40,7 +33,7 @@ def effect_totals(estimate: Estimate, theta: Array) -> dict[str, Array]:
     weights = np.column_stack([estimate.averaging, estimate.panel.post])
     if estimate.form.ratio:
         parts = np.array_split(flat, 1 + len(flat) * len(weights) // MAX_PATH_CELLS)
-        totals = np.vstack([evaluate(effect_path, estimate, part) @ weights for part in parts])
+        totals = np.vstack([evaluate(mc.effect_path, estimate, part) @ weights for part in parts])
     else:
         totals = flat[:, estimate.form.trend] @ (estimate.data.effects.T @ weights)
     att, cumulative = totals.T.reshape(2, *theta.shape[:2])
@@ -79,13 +72,13 @@ def posterior_paths(
     step = thinning(chains, draws, len(estimate.data.y))
     theta = theta[:, ::step].reshape(-1, size)
     noise = {name: extras[name][:, ::step].ravel() for name in _NOISE_NAMES if name in extras}
-    effect, post = evaluate(effect_path, estimate, theta), estimate.panel.post
+    effect, post = evaluate(mc.effect_path, estimate, theta), estimate.panel.post
 
     rng = np.random.default_rng([seed, 2])
     predicted = (
         estimate.data.y - estimate.residuals - effect + _noise(target, noise, len(theta), rng)
     )
-    effect, counterfactual = effect[:, post], evaluate(untreated_mean, estimate, theta)
+    effect, counterfactual = effect[:, post], evaluate(mc.untreated_mean, estimate, theta)
     if placebos is not None:
         realised = realised_effects(target, effect, noise["kappa"], rng)
         predicted += counterfactual - estimate.counterfactual
@@ -100,11 +93,11 @@ def _noise(target: Target, drawn: dict[str, Array], count: int, rng: np.random.G
     estimate, panel = target.estimate, target.estimate.panel
     if drawn:
         points = np.array([drawn["rho"], drawn["s"], drawn["kappa"]])
-        noise = draw_noise(Clock.of(panel.steps, panel.n_pre), points, rng)
+        noise = Clock.of(panel.steps, panel.n_pre).draw_noise(points, rng)
         noise *= drawn["sigma"][:, None] * target.likelihood.volatility
     else:
         noise = rng.standard_normal((count, len(panel.y))) * _white_sd(estimate)
-    slopes = regressors(estimate.form, estimate.data, estimate.theta)
+    slopes = mc.regressors(estimate.form, estimate.data, estimate.theta)
     return noise - noise @ estimate.influence @ slopes.T
 
 
@@ -115,13 +108,13 @@ def noise_variances(target: Target, weights: Array) -> Array:
     """
     estimate, panel, noise = target.estimate, target.estimate.panel, target.likelihood.mixture.noise
     weights = np.pad(weights, ((panel.n_pre, 0), (0, 0)))
-    slopes = regressors(estimate.form, estimate.data, estimate.theta)
+    slopes = mc.regressors(estimate.form, estimate.data, estimate.theta)
     weights = weights - estimate.influence @ (slopes.T @ weights)
     if not noise:
         return np.sum((weights * _white_sd(estimate)[:, None]) ** 2, axis=0)[:, None]
     points = np.array([noise["rho"], noise["s"], noise["kappa"]])
     weights = weights * target.likelihood.volatility[:, None]
-    covariances = projected_covariance(Clock.of(panel.steps, panel.n_pre), weights, points)
+    covariances = Clock.of(panel.steps, panel.n_pre).projected_covariance(weights, points)
     return np.einsum("kii->ik", covariances) * noise["sigma"] ** 2
 
 

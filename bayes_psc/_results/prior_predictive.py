@@ -11,7 +11,8 @@ from bayes_psc._sampling.target import Target
 from freq_psc import PanelError
 from freq_psc._common.linalg import complement, rms
 from freq_psc._common.types import Array, BoolArray
-from freq_psc.seam import Clock, Estimate, draw_noise, effect_path, untreated_mean
+from freq_psc.seam import Clock, Estimate
+from freq_psc.seam import moments as mc
 
 # 500 is PyMC's default for prior draws. A long panel gets fewer, to keep a saved file small.
 DRAWS, FEWEST_DRAWS = 500, 100
@@ -21,7 +22,7 @@ _MOST_CELLS = 500_000
 def implied(estimate: Estimate, theta: Array) -> dict[str, Array]:
     """Return the totals, blocks and paths of draws of shape (chains, draws, parameters)."""
     variables = effect_totals(estimate, theta) | split_blocks(theta, estimate.labels)
-    for name, function in (("effect", effect_path), ("counterfactual", untreated_mean)):
+    for name, function in (("effect", mc.effect_path), ("counterfactual", mc.untreated_mean)):
         path = evaluate(function, estimate, theta.reshape(-1, theta.shape[-1]))
         variables[name] = path.reshape(*theta.shape[:2], -1)
     variables["effect"] = variables["effect"][..., estimate.panel.n_pre :]
@@ -85,7 +86,7 @@ def untreated_outcomes(
     drawn = noise_parameters(target, shape[0] * shape[1], rng) if target else {}
     if target and drawn:
         points = np.array([drawn["rho"], drawn["s"], drawn["kappa"]])
-        noise = draw_noise(Clock.of(panel.steps, panel.n_pre), points, rng)
+        noise = Clock.of(panel.steps, panel.n_pre).draw_noise(points, rng)
         noise = noise * drawn["sigma"][:, None] * target.likelihood.volatility
     else:
         noise = rms(estimate.residuals) * rng.standard_normal(shape)

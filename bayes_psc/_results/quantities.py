@@ -30,10 +30,11 @@ from bayes_psc._results.tables import (
 from bayes_psc._results.unused_donors import given_labels, padded_rows
 from bayes_psc._sampling.target import Target
 from freq_psc import Panel, PanelError
-from freq_psc._common.types import Array, Label
+from freq_psc._common.labels import parameter_names
+from freq_psc._common.types import Array, Label, Period
 from freq_psc._display.rounding import level_text
 from freq_psc._display.summary import WholeTable
-from freq_psc.seam import Period, parameter_names, post_weights, post_window
+from freq_psc.seam import post_weights, post_window
 
 
 class Quantities:

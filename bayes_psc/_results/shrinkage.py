@@ -6,7 +6,7 @@ from scipy.linalg import solve_triangular
 
 from bayes_psc._priors.resolved import on_weights
 from bayes_psc._sampling.target import Target
-from freq_psc.seam import Details
+from freq_psc._common.types import Details
 
 _HARD = 1e-9  # the standard deviation that stands for a constraint
 _RESCALINGS = (0.5, 2.0)

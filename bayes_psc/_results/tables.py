@@ -11,8 +11,8 @@ from bayes_psc import _compat
 from bayes_psc._results.marginal import Marginals
 from freq_psc._common.errors import check_choice, check_level
 from freq_psc._common.types import Array, BoolArray, Label
+from freq_psc._display.relative import CROSSES_ZERO, relative_effect, why_undefined
 from freq_psc._display.summary import WholeTable, wrapped
-from freq_psc.seam import CROSSES_ZERO, relative_effect, why_undefined
 
 if TYPE_CHECKING:
     from xarray import Dataset

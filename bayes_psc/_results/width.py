@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from bayes_psc._sampling.target import Target
-from freq_psc._common.linalg import rms
+from freq_psc._common.linalg import lag_one_correlation, rms
 from freq_psc._display.rounding import counted, significant
-from freq_psc.seam import Estimate, lag_one_correlation
+from freq_psc.seam import Estimate
 
 # Judgements, which choose a sentence and change no number.
 _CLEAR_MEMORY = 0.3  # a lag-one correlation

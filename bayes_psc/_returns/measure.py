@@ -12,9 +12,9 @@ from bayes_psc._returns.returns_result import Returns
 from freq_psc import Panel, PanelError
 from freq_psc._common.errors import check_count, check_level
 from freq_psc._common.parallel import attempt
-from freq_psc._common.types import Array
+from freq_psc._common.types import Array, Period
 from freq_psc._display.rounding import counted, significant
-from freq_psc.seam import IncrementalSpend, Period, PlaceboErrors, post_window
+from freq_psc.seam import IncrementalSpend, PlaceboErrors, post_window
 
 _STREAM = 22  # of the fit's seed; the sampler and the paths use others
 # Noisy spend has ended where what is left of the increment is below this share of the campaign's.

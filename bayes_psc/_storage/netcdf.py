@@ -23,7 +23,7 @@ from freq_psc import PanelError
 from freq_psc._common.files import FileMemoryError, check_file
 from freq_psc._common.types import Array
 from freq_psc._common.writing import check_destination, write_file
-from freq_psc.seam import Options, panel_state, restore_panel
+from freq_psc.seam import Options, PanelState
 
 FORMAT = 2
 MAX_BYTES = 4 * 2**30
@@ -51,7 +51,8 @@ def write(record: Record, path: str | PathLike[str]) -> None:
 
 def contents(record: Record) -> dict[str, xr.Dataset]:
     """Return a record's groups by name."""
-    specification, cells = panel_state(record.panel)
+    state = PanelState.of(record.panel)
+    specification, cells = dict(state.description), state.values
     specification |= {name: vars(getattr(record, name)) for name in ("options", "settings")}
     specification |= {name: getattr(record, name) for name in _PLAIN}
     text = json.dumps({name: encode(part) for name, part in specification.items()})
@@ -172,7 +173,7 @@ def record_of(tree: xr.DataTree) -> Record:
     paths = {name: draws.pop(name) for name in _PATHS if name in draws}
     likelihood = arrays("quasi_likelihood") or arrays("log_likelihood")  # its name in format 1
     record = Record(
-        panel=restore_panel(spec, arrays("constant_data")["values"]),
+        panel=PanelState(spec, arrays("constant_data")["values"]).restore(),
         options=Options(**spec["options"]),
         settings=Settings(**spec["settings"]),
         paths=paths or None,

@@ -8,8 +8,8 @@ from bayes_psc._priors.families import Priors
 from bayes_psc.sensitivity._analysis import fitted_of, refit, settings_of
 from freq_psc import Panel
 from freq_psc._common.errors import collect_warnings
-from freq_psc._common.types import Label
-from freq_psc.seam import ModelOptions, Period, PlaceboCases, Placebos
+from freq_psc._common.types import Label, Period
+from freq_psc.seam import ModelOptions, PlaceboCases, Placebos
 
 
 def placebo_in_time(

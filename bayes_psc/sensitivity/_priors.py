@@ -144,9 +144,8 @@ def _default_sweep(post: Posterior, nuts: bool) -> dict[str, Priors]:
         f"normal, sd {k:g} x scale": Normal(0, k * scales) for k in (1, 0.3)
     }
     # Weights are shares only where GMM solves for them in the data's units, for one unit or a mean.
-    shares = (
-        estimate.sandwich and panel.scale == "level" and np.isclose(sum(panel.group.values()), 1)
-    )
+    solved = estimate.sandwich_factor is not None and panel.scale == "level"
+    shares = solved and np.isclose(sum(panel.group.values()), 1)
     if estimate.options.bridge == "linear" and estimate.unique and shares:
         weights |= {f"sum to one, sd {sd:g}": SumToOne(sd) for sd in (1, 0.2)}
         if nuts:

@@ -19,7 +19,7 @@ from freq_psc._model.options import make_options
 from freq_psc._panel.donor_choice import simplex_least_squares
 from freq_psc._panel.panel import Panel
 from freq_psc._panel.working import without_holes
-from freq_psc._results.gmm_result import critical_value
+from freq_psc._results.description import critical_value
 
 NAMES = {
     "ols": "OLS, all periods",

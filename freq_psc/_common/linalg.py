@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import lapack
 
-from freq_psc._common.types import Array
+from freq_psc._common.types import Array, IntArray
 
 RANK_TOLERANCE = 1e-10
 _CLEARLY_FULL_RANK = 1e8  # a bound on the condition number, well inside that tolerance
@@ -87,3 +87,10 @@ def covariance_root(covariance: Array) -> Array:
     values, vectors = np.linalg.eigh(covariance / sizes / sizes[:, None])
     keep = values > 1e-14 * values[-1]
     return (vectors[:, keep] * np.sqrt(values[keep])).T * sizes
+
+
+def lag_one_correlation(series: Array, steps: IntArray) -> float:
+    """Return the uncentred autocorrelation over adjacent periods."""
+    adjacent = np.diff(steps) == 1
+    total = series @ series
+    return float((series[1:] * series[:-1]) @ adjacent / total) if total > 0 else 0.0

@@ -107,3 +107,10 @@ def _cycle(y: Array) -> int | None:
     repeats = {lag: float(changes[lag:] @ changes[:-lag]) for lag in lags}
     best = max(repeats, key=repeats.__getitem__, default=None)
     return best if best and repeats[best] > _CYCLE_CORRELATION * (changes @ changes) else None
+
+
+def period_text(period: object) -> str:
+    """Write a period as a person would: a date without its midnight."""
+    if isinstance(period, pd.Timestamp) and period == period.normalize():
+        return str(period.strftime("%Y-%m-%d"))
+    return f"{period:.10g}" if isinstance(period, float) else str(period)

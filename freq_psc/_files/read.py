@@ -11,6 +11,7 @@ import pandas as pd
 
 from freq_psc._common.errors import PanelError, check_choice, check_count
 from freq_psc._common.files import FileMemoryError
+from freq_psc._common.labels import as_labels
 from freq_psc._files.columns import ColumnConverter
 from freq_psc._files.delimited import split
 from freq_psc._files.grid import Grid
@@ -19,7 +20,6 @@ from freq_psc._files.packed import MAX_BYTES, opened, unpack
 from freq_psc._files.sheets import read_sheet
 from freq_psc._files.stored import Stored, read_stored
 from freq_psc._files.text import as_utf8
-from freq_psc._roles.labels import as_labels
 from freq_psc._time.spellings import Spelling
 
 __all__ = ["MAX_BYTES", "read_table"]

@@ -2,14 +2,8 @@
 
 import numpy as np
 
+from freq_psc._common.linalg import lag_one_correlation
 from freq_psc._common.types import Array, IntArray
-
-
-def lag_one_correlation(series: Array, steps: IntArray) -> float:
-    """Return the uncentred autocorrelation over adjacent periods."""
-    adjacent = np.diff(steps) == 1
-    total = series @ series
-    return float((series[1:] * series[:-1]) @ adjacent / total) if total > 0 else 0.0
 
 
 def automatic_lags(residuals: Array, steps: IntArray) -> int:

@@ -19,7 +19,7 @@ from freq_psc._inference.residual_tests import autocorrelation
 from freq_psc._inference.sets import ConfidenceSet, Pieces, union
 from freq_psc._model.design import Design
 from freq_psc._noise.noise_prior import WORKING_NOISE
-from freq_psc._noise.persistent import Clock, restricted_fit
+from freq_psc._noise.persistent import Clock
 
 _PLAUSIBLE = 2.0  # the drop in log likelihood that bounds a 95% interval for one parameter
 _MEMORY_TEST_SIZE = 0.1  # lenient, since missing the noise's memory costs coverage
@@ -66,7 +66,7 @@ def _plausible_noise(design: Design, solution: Solution, clock: Clock) -> Array:
     if not residuals.any() or (design.options.cov == "hc" and not p < _MEMORY_TEST_SIZE):
         return _WHITE
     points = WORKING_NOISE.points[:3]
-    fits = restricted_fit(clock, span(solution.influence), residuals / residuals.std(), points)[0]
+    fits = clock.restricted_fit(span(solution.influence), residuals / residuals.std(), points)[0]
     return points[:2, fits >= fits.max() - _PLAUSIBLE]
 
 

@@ -7,10 +7,9 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from freq_psc._common.linalg import rms
+from freq_psc._common.linalg import lag_one_correlation, rms
 from freq_psc._common.types import Array
 from freq_psc._display.rounding import significant
-from freq_psc._gmm.covariance import lag_one_correlation
 from freq_psc._gmm.overidentification import JTest
 from freq_psc._inference import residual_tests
 from freq_psc._inference.faults.checks import unrepaired_checks

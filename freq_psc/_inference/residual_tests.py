@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.special import fdtrc, kv, ndtr, stdtr
 
-from freq_psc._common.linalg import partial_out, span
+from freq_psc._common.linalg import lag_one_correlation, partial_out, span
 from freq_psc._common.types import Array, IntArray
-from freq_psc._gmm.covariance import bartlett_root, lag_one_correlation
+from freq_psc._gmm.covariance import bartlett_root
 
 _UNDEFINED = (math.nan, math.nan)
 _FEWEST = 8  # periods; a judgement of where the large-sample laws stop being a guide

@@ -2,25 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from freq_psc._common.errors import PanelError, check_level, listing
-from freq_psc._common.types import Array, Label
+from freq_psc._common.labels import find_headers
+from freq_psc._common.types import Array, Label, Weights
+from freq_psc._display.relative import relative_effect
 from freq_psc._display.rounding import counted
 from freq_psc._display.summary import Summary, Tabular
 from freq_psc._display.view import period_name
-from freq_psc._inference.relative import relative_effect
 from freq_psc._many.combining import PROBABILITIES, Combined
 from freq_psc._many.unit_errors import (
     since_start,
 )
 from freq_psc._panel.panel import Panel
-from freq_psc._roles.labels import find_headers
-
-Weights: TypeAlias = Mapping[Label, float] | pd.Series | Sequence[float] | Array | str | None
 
 
 @dataclass(frozen=True)

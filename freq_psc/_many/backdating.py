@@ -12,11 +12,11 @@ import numpy as np
 
 from freq_psc._common.errors import PanelError
 from freq_psc._display.rounding import counted
+from freq_psc._display.view import period_text
 from freq_psc._many.unit_errors import Gaps, UnitEstimate, average_gap, period_gaps, since_start
 from freq_psc._methods.registry import estimate
 from freq_psc._model.options import Options
 from freq_psc._panel.panel import Panel, build_panel
-from freq_psc._time.timeline import period_text
 
 # A forecast's error grows with its horizon, so one long forecast hides an effect that begins just
 # before the start. Fits that hold out only so many periods show one that is up to four periods

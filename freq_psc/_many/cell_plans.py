@@ -7,11 +7,10 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from freq_psc._common.errors import PanelError, listing
-from freq_psc._common.types import Label
+from freq_psc._common.labels import as_labels, find_labels, plain
+from freq_psc._common.types import Label, Period, Table
 from freq_psc._many.rollout import UnitPlan
 from freq_psc._panel.window import check_skipped
-from freq_psc._roles.arguments import Period, Table
-from freq_psc._roles.labels import as_labels, find_labels, plain
 from freq_psc._roles.roles import Roles
 from freq_psc._tables.rows import Rows, open_table, select
 from freq_psc._tables.source import narrowed, read_long

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from freq_psc._common.errors import PanelError, check_choice, check_count, check_level, listing
-from freq_psc._common.types import Label
+from freq_psc._common.types import Label, Weights
 from freq_psc._display.rounding import level_text
 from freq_psc._display.summary import Summary, Tabular
 from freq_psc._many.aggregator import Aggregator
-from freq_psc._many.averages import Average, Weights, unit_weights
-from freq_psc._many.pooling import Pooled, effect_correlation, pool
+from freq_psc._many.averages import Average, unit_weights
+from freq_psc._many.pooled_effects import Pooled, effect_correlation, pool
 from freq_psc._many.unit_errors import UnitEstimate
 from freq_psc._panel.panel import Panel
 from freq_psc._results.gmm_result import GMMResult, estimate_of

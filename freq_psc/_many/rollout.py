@@ -7,15 +7,16 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from freq_psc._common.errors import PanelError, check_count, collect_warnings, listing
-from freq_psc._common.types import IntArray, Label
+from freq_psc._common.labels import as_labels, find_labels
+from freq_psc._common.types import IntArray, Label, Period
+from freq_psc._display.view import period_text
 from freq_psc._many.starts import Adoption
 from freq_psc._panel.panel import Panel, build_panel
 from freq_psc._panel.window import check_skipped, skipped_rows
-from freq_psc._roles.arguments import Donors, Period
-from freq_psc._roles.labels import as_labels, find_labels
+from freq_psc._roles.arguments import Donors
 from freq_psc._roles.roles import Roles, resolve_roles
 from freq_psc._tables.source import Source, narrowed
-from freq_psc._time.timeline import find_start, locate, period_text
+from freq_psc._time.timeline import find_start, locate
 
 # Both are judgements: the noise law wants five placebos, and the error falls little beyond ten.
 ENOUGH_NEVER_TREATED = 5  # with fewer, periods are given up to gain controls

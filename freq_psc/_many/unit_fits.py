@@ -8,7 +8,9 @@ from typing import Any, Unpack
 import pandas as pd
 
 from freq_psc._common.errors import DataWarning, check_names, listing, warn
-from freq_psc._common.types import Label
+from freq_psc._common.labels import as_labels
+from freq_psc._common.types import Label, Period, Table
+from freq_psc._display.view import period_text
 from freq_psc._many.cell_plans import Cells, plan_cells
 from freq_psc._many.many_result import FitT, ManyResult
 from freq_psc._many.rollout import (
@@ -24,16 +26,8 @@ from freq_psc._model.options import OPTION_NAMES, ModelOptions, make_options
 from freq_psc._panel.panel import Panel
 from freq_psc._results.gmm import fit
 from freq_psc._results.gmm_result import GMMResult
-from freq_psc._roles.arguments import (
-    Period,
-    SeriesOptions,
-    Table,
-    TableOptions,
-    TreatmentOptions,
-)
-from freq_psc._roles.labels import as_labels
+from freq_psc._roles.arguments import SeriesOptions, TableOptions, TreatmentOptions
 from freq_psc._roles.roles import ROLE_NAMES, Roles
-from freq_psc._time.timeline import period_text
 
 
 class UnitOptions(SeriesOptions, TableOptions, TreatmentOptions, total=False):

@@ -7,32 +7,29 @@ from functools import cached_property, partial
 from typing import ClassVar, Self
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
 from freq_psc._common.errors import DiagnosticWarning, PanelError, PSCWarning
-from freq_psc._common.types import Array, Label
+from freq_psc._common.labels import parameter_names
+from freq_psc._common.types import Array, Details, Label
 from freq_psc._gmm.overidentification import JTest
 from freq_psc._inference.diagnostics import diagnose
 from freq_psc._inference.flags import Diagnostics
 from freq_psc._inference.plausibility import plausibility_checks
 from freq_psc._inference.sets import ConfidenceSet
 from freq_psc._model import moments as mc
-from freq_psc._model.design import block_slices, parameter_names
+from freq_psc._model.design import block_slices
 from freq_psc._model.options import Options, Weighting
 from freq_psc._model.scales import coefficient_scales
 from freq_psc._model.trends import trend_name
 from freq_psc._noise.forecast import Forecast
 from freq_psc._noise.noise_prior import WORKING_NOISE
-from freq_psc._noise.working import working_forecast
+from freq_psc._noise.working_model import working_forecast
 from freq_psc._panel.panel import Panel
 from freq_psc._panel.working import as_given
 from freq_psc._placebo.fits import own_size, placebo_errors, shared
 from freq_psc._placebo.law import ScaleMixture
-from freq_psc._placebo.limits import FEWEST_CONTROLS
 from freq_psc._placebo.placebo_errors import PlaceboErrors, Row
-
-Details = dict[str, float | pd.Series]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -203,19 +200,6 @@ class Estimate:
         """What a summary says of the model."""
         return {"Model": f"{self.title}, {trend_name(self.options.trend, self.panel)} trend"}
 
-    @property
-    def covariance_name(self) -> str:
-        if not self.sandwich:
-            return f"placebo, from {len(self.placebos.units)} controls"
-        return "HC" if self.options.cov == "hc" else f"HAC, {self.lags} lags"
-
-    @property
-    def reported_noise(self) -> tuple[str, int]:
-        """Where `reported_factor` comes from, and from how many controls."""
-        return (
-            (str(self.options.cov), 0) if self.sandwich else ("controls", len(self.placebos.units))
-        )
-
     # A penalty, which `bayes_psc` turns into a prior.
 
     @property
@@ -300,19 +284,6 @@ class Estimate:
         """What `freq_psc.fit` warns of."""
         checks = plausibility_checks(self.panel, self.form, self.counterfactual)
         return [DiagnosticWarning(check.flag.message) for check in checks if check.flagged]
-
-    @property
-    def advice(self) -> tuple[str, ...]:
-        """What a summary suggests in place of a default that is kept for old programs' sake."""
-        panel, options = self.given_panel, self.options
-        linear = options.method == "outcome_bridge" and options.bridge == "linear"
-        enough = len(panel.donors) + len(panel.proxies) >= FEWEST_CONTROLS
-        if not (linear and enough and panel.automatic_donors):
-            return ()
-        return (
-            'The donors were chosen automatically (donors="auto"). On real panels, donors="all" '
-            "is more accurate: it uses every control.",
-        )
 
     @property
     def plain(self) -> "Estimate | None":

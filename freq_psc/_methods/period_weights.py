@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from freq_psc._common.errors import PanelError
+from freq_psc._common.labels import find_labels
 from freq_psc._common.linalg import partial_out, whitener
 from freq_psc._common.types import Array, Label
 from freq_psc._gmm.balance import balance, check_overlap
@@ -13,7 +14,6 @@ from freq_psc._methods import staged
 from freq_psc._model.options import Options
 from freq_psc._model.proxies import proxy_terms
 from freq_psc._panel.panel import Panel
-from freq_psc._roles.roles import find_labels
 
 
 @dataclass(frozen=True, eq=False)

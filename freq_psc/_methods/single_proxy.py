@@ -13,12 +13,11 @@ import numpy as np
 
 from freq_psc._common.errors import PanelError
 from freq_psc._common.linalg import complement, left_inverse, partial_out, span, whitener
-from freq_psc._common.types import Array
+from freq_psc._common.types import Array, Details
 from freq_psc._gmm.covariance import bartlett_root
 from freq_psc._gmm.ridge import RidgeProblem
 from freq_psc._gmm.solve import choose_lags
 from freq_psc._methods import staged
-from freq_psc._methods.estimate import Details
 from freq_psc._model import moments as mc
 from freq_psc._model.options import Detrend, Options
 from freq_psc._panel.panel import Panel

@@ -13,13 +13,12 @@ import pandas as pd
 
 from freq_psc._common.errors import PanelError, listing
 from freq_psc._common.linalg import whitener
-from freq_psc._common.types import Array, IntArray
+from freq_psc._common.types import Array, Details, IntArray
 from freq_psc._gmm.covariance import bartlett_root
 from freq_psc._gmm.solve import choose_lags
 from freq_psc._gmm.stages import fixed_terms, linear_stage, terms_of
 from freq_psc._inference.flags import Check, Diagnostics
 from freq_psc._methods import stage_checks, staged
-from freq_psc._methods.estimate import Details
 from freq_psc._model import moments as mc
 from freq_psc._model.design import post_weights
 from freq_psc._model.identification import involved

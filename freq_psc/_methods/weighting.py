@@ -13,13 +13,12 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from freq_psc._common.linalg import partial_out, span
-from freq_psc._common.types import Array
+from freq_psc._common.types import Array, Details
 from freq_psc._gmm.covariance import bartlett_root
 from freq_psc._gmm.solve import choose_lags
 from freq_psc._gmm.stages import terms_of
 from freq_psc._inference.flags import Check
 from freq_psc._methods import stage_checks, staged
-from freq_psc._methods.estimate import Details
 from freq_psc._methods.period_weights import PeriodWeights
 from freq_psc._model import moments as mc
 from freq_psc._model.options import Options

@@ -9,8 +9,8 @@ import numpy as np
 
 from freq_psc._common.errors import PanelError, check_choice, check_count
 from freq_psc._common.types import Array, Label
+from freq_psc._display.view import period_text
 from freq_psc._panel.panel import Panel
-from freq_psc._time.timeline import period_text
 
 MAX_EXPONENT = 200.0  # exp() of this can still be squared and summed
 Tensor: TypeAlias = Any  # a NumPy array or a PyTensor variable, which share no type

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from freq_psc._common.errors import IdentificationWarning, PanelError, warn
+from freq_psc._common.labels import parameter_names
 from freq_psc._common.linalg import complement
 from freq_psc._common.types import Array, IntArray, Label
 from freq_psc._model import counts, sieve
@@ -107,15 +108,6 @@ def block_slices(labels: dict[str, list[Label]]) -> dict[str, slice]:
     """Return where each block lies in theta."""
     ends = np.cumsum([len(names) for names in labels.values()]).tolist()
     return {name: slice(a, b) for name, a, b in zip(labels, [0, *ends], ends, strict=False)}
-
-
-def parameter_names(labels: dict[str, list[Label]]) -> list[str]:
-    """Name each entry of theta, as ArviZ would."""
-    return [
-        block if block == "intercept" else f"{block}[{label}]"
-        for block, names in labels.items()
-        for label in names
-    ]
 
 
 def build_design(panel: Panel, options: Options) -> Design:

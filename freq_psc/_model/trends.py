@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from freq_psc._common.errors import PanelError, check_choice, check_count
 from freq_psc._common.types import Array
+from freq_psc._display.view import period_text
 from freq_psc._panel.panel import Panel
-from freq_psc._time.timeline import period_text
 
 AUTO_LINEAR_FROM = 5  # post periods. A judgement: fewer say too little of a slope
 # Limits, checked before any basis is built. A posterior's work grows as the cube of the terms, and

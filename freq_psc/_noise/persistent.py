@@ -36,31 +36,48 @@ class Clock:
         """The variance of each period's shock, shape (points, T)."""
         return share[:, None] * (1 - decay**2) * (1 + (kappa[:, None] ** 2 - 1) * self.onset)
 
+    def restricted_fit(self, basis: Array, residuals: Array, points: Array) -> tuple[Array, Array]:
+        """Return each point's log restricted likelihood and its estimate of sigma^2.
 
-def restricted_fit(
-    clock: Clock, basis: Array, residuals: Array, points: Array
-) -> tuple[Array, Array]:
-    """Return each point's log restricted likelihood and its estimate of sigma^2.
+        Parameters
+        ----------
+        basis : ndarray, shape (T, rank)
+            Orthonormal columns, which are projected out.
+        points : ndarray, shape (3, points)
+            rho, s and kappa.
+        """
+        columns = np.vstack([basis.T, residuals])
+        batches = min(points.shape[1], -(-points.shape[1] * columns.size // _BATCH_CELLS))
+        parts = [_batch(self, columns, *part) for part in np.array_split(points, batches, axis=1)]
+        log_det, squares = np.concatenate(parts, axis=1)
+        dof = len(residuals) - basis.shape[1]
+        return -0.5 * (log_det + dof * np.log(squares)), squares / dof
 
-    Parameters
-    ----------
-    basis : ndarray, shape (T, rank)
-        Orthonormal columns, which are projected out.
-    points : ndarray, shape (3, points)
-        rho, s and kappa.
-    """
-    columns = np.vstack([basis.T, residuals])
-    batches = min(points.shape[1], -(-points.shape[1] * columns.size // _BATCH_CELLS))
-    parts = [_batch(clock, columns, *part) for part in np.array_split(points, batches, axis=1)]
-    log_det, squares = np.concatenate(parts, axis=1)
-    dof = len(residuals) - basis.shape[1]
-    return -0.5 * (log_det + dof * np.log(squares)), squares / dof
+    def last_state(self, residuals: Array, points: Array) -> Array:
+        """Return each point's expectation of the last period's AR part, given the residuals."""
+        solved = _solve(self, residuals[None], *points)[1]
+        return residuals[-1] - (1 - points[1]) * solved[0, :, -1]
 
+    def projected_covariance(self, basis: Array, points: Array) -> Array:
+        """Return basis' R basis for each point (rho, s, kappa), shape (points, rank, rank)."""
+        rho, share, kappa = points[:, :, None, None]
+        values, which = np.unique(rho.ravel(), return_inverse=True)
+        sides = []
+        for decay in self.decay(values):
+            filtered, _ = dtbtrs(np.array([-decay, np.ones(len(decay))]), basis, uplo="U")
+            filtered *= np.sqrt(1 - decay**2)[:, None]
+            sides.append([(filtered.T * part) @ filtered for part in (1 - self.onset, self.onset)])
+        before, after = np.array(sides).transpose(1, 0, 2, 3)
+        return share * (before[which] + kappa**2 * after[which]) + (1 - share) * (basis.T @ basis)
 
-def last_state(clock: Clock, residuals: Array, points: Array) -> Array:
-    """Return each point's expectation of the AR part in the last period, given the residuals."""
-    solved = _solve(clock, residuals[None], *points)[1]
-    return residuals[-1] - (1 - points[1]) * solved[0, :, -1]
+    def draw_noise(self, points: Array, rng: np.random.Generator) -> Array:
+        """Draw one path for each point (rho, s, kappa), with sigma = 1. Shape (points, T)."""
+        rho, share, kappa = points
+        decay = self.decay(rho)
+        paths = np.sqrt(self.shocks(decay, share, kappa)) * rng.standard_normal(decay.shape)
+        for t in range(1, paths.shape[1]):
+            paths[:, t] += decay[:, t] * paths[:, t - 1]
+        return paths + np.sqrt(1 - share)[:, None] * rng.standard_normal(decay.shape)
 
 
 def _solve(
@@ -82,26 +99,3 @@ def _batch(clock: Clock, columns: Array, rho: Array, share: Array, kappa: Array)
     roots = np.einsum("kii->ki", np.linalg.cholesky(gram))
     log_det = log_det + 2 * np.log(roots[:, :-1]).sum(1)
     return np.array([log_det, roots[:, -1] ** 2])
-
-
-def projected_covariance(clock: Clock, basis: Array, points: Array) -> Array:
-    """Return basis' R basis for each point (rho, s, kappa), shape (points, rank, rank)."""
-    rho, share, kappa = points[:, :, None, None]
-    values, which = np.unique(rho.ravel(), return_inverse=True)
-    sides = []
-    for decay in clock.decay(values):
-        filtered, _ = dtbtrs(np.array([-decay, np.ones(len(decay))]), basis, uplo="U")
-        filtered *= np.sqrt(1 - decay**2)[:, None]
-        sides.append([(filtered.T * part) @ filtered for part in (1 - clock.onset, clock.onset)])
-    before, after = np.array(sides).transpose(1, 0, 2, 3)
-    return share * (before[which] + kappa**2 * after[which]) + (1 - share) * (basis.T @ basis)
-
-
-def draw_noise(clock: Clock, points: Array, rng: np.random.Generator) -> Array:
-    """Draw one path for each point (rho, s, kappa), with sigma = 1. Shape (points, T)."""
-    rho, share, kappa = points
-    decay = clock.decay(rho)
-    paths = np.sqrt(clock.shocks(decay, share, kappa)) * rng.standard_normal(decay.shape)
-    for t in range(1, paths.shape[1]):
-        paths[:, t] += decay[:, t] * paths[:, t - 1]
-    return paths + np.sqrt(1 - share)[:, None] * rng.standard_normal(decay.shape)

@@ -9,21 +9,16 @@ import pandas as pd
 
 from freq_psc._common.declared import with_keywords
 from freq_psc._common.errors import PanelError, check_names
-from freq_psc._common.types import Array, BoolArray, IntArray, Label
+from freq_psc._common.types import Array, BoolArray, IntArray, Label, Period, Table
 from freq_psc._display.summary import Summary
+from freq_psc._display.view import period_text
 from freq_psc._panel.assembly import assemble
 from freq_psc._panel.holes import with_expectations
 from freq_psc._panel.window import Cell, Window, check_skipped, gather
-from freq_psc._roles.arguments import (
-    Changes,
-    PanelOptions,
-    Period,
-    Table,
-)
+from freq_psc._roles.arguments import Changes, PanelOptions
 from freq_psc._roles.roles import ROLE_NAMES, Roles, changed_roles
 from freq_psc._tables.source import Source, narrowed, read_long
 from freq_psc._tables.wide import read_wide
-from freq_psc._time.timeline import period_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from freq_psc._common.errors import PanelError
-from freq_psc._common.types import Array
+from freq_psc._common.types import Array, Period
+from freq_psc._display.view import period_text
 from freq_psc._panel.panel import Panel
 from freq_psc._panel.window import Window, skipped_rows
-from freq_psc._roles.arguments import Period
-from freq_psc._time.timeline import find_start, locate, period_text
+from freq_psc._time.timeline import find_start, locate
 
 
 def post_window(panel: Panel, begin: Period | None, end: Period | None) -> slice:

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,65 +24,76 @@ _ALWAYS_SHOWN = (
 _DEFAULTS = vars(Roles(None, None))
 
 
-def proxy_cells(panel: Panel) -> tuple[Cell, ...]:
-    """Return each proxy's unit and column."""
-    return panel._proxy_cells
-
-
-def panel_arguments(panel: Panel) -> dict[str, object]:
-    """Return the arguments that repeat the panel, with the roles that it ended up with."""
-    roles = vars(panel._roles).items()
-    given = {
-        name: value for name, value in roles if name in _ALWAYS_SHOWN or value != _DEFAULTS[name]
-    }
-    arguments = {"outcome": panel.outcome} | given
-    if panel.cross_fitted:
-        return arguments
-    proxies = [unit for unit, column in panel._proxy_cells if column == panel.outcome]
-    return arguments | {"donors": list(panel.donors), "proxies": proxies}
-
-
-def panel_state(panel: Panel) -> tuple[dict[str, object], Array]:
-    """Return a panel's description, and its values by series, period and unit.
+@dataclass(frozen=True, eq=False)
+class PanelState:
+    """A panel's description, and its values by series, period and unit.
 
     The description's keys are part of the saved format.
     """
-    source = panel._source
-    description = {
-        "time": source.time,
-        "units": source.units,
-        "outcome": source.outcome,
-        "series": list(source.values),
-        "unreadable": source.unreadable,
-        "roles": vars(panel._roles),
-        "donors": panel.donors,
-        "panel_notes": panel.notes,
-        "table_notes": source.notes,
-        "spelling": asdict(source.spelling),
-        "totals": source.totals,
-    }
-    return description, np.array(list(source.values.values()))
 
+    description: Mapping[str, Any]
+    values: Array
 
-def restore_panel(state: Mapping[str, Any], values: Array) -> Panel:
-    """Rebuild the panel with the donors that it had, even if they were chosen automatically."""
-    series = dict(zip(state["series"], values, strict=True))
-    source = Source(state["time"], state["units"], state["outcome"], series, state["unreadable"])
-    source = replace(source, totals=state.get("totals", ()))
-    roles = Roles(**state["roles"])
-    with collect_warnings():
-        if "spelling" in state:
-            spelling = Spelling(**state["spelling"])
-            source = replace(source, notes=state["table_notes"], spelling=spelling)
-            if "code" not in state["spelling"] and type(roles.end) is dt.date:
-                roles = replace(roles, end=pd.Timestamp(roles.end))  # as format 2 read it
-        else:
-            roles = _with_first_format_start(source, roles)
-        filled = source if "skip" in state["roles"] else _with_treated_filled(source, roles)
-        panel = build_panel(
-            filled, replace(roles, donors=state["donors"]) if roles.auto_donors else roles
+    @staticmethod
+    def of(panel: Panel) -> "PanelState":
+        source = panel._source
+        description = {
+            "time": source.time,
+            "units": source.units,
+            "outcome": source.outcome,
+            "series": list(source.values),
+            "unreadable": source.unreadable,
+            "roles": vars(panel._roles),
+            "donors": panel.donors,
+            "panel_notes": panel.notes,
+            "table_notes": source.notes,
+            "spelling": asdict(source.spelling),
+            "totals": source.totals,
+        }
+        return PanelState(description, np.array(list(source.values.values())))
+
+    def restore(self) -> Panel:
+        """Rebuild the panel with the donors that it had, even those chosen automatically."""
+        state = self.description
+        series = dict(zip(state["series"], self.values, strict=True))
+        source = Source(
+            state["time"], state["units"], state["outcome"], series, state["unreadable"]
         )
-    return replace(panel, notes=state["panel_notes"], _source=source, _roles=roles)
+        source = replace(source, totals=state.get("totals", ()))
+        roles = Roles(**state["roles"])
+        with collect_warnings():
+            if "spelling" in state:
+                spelling = Spelling(**state["spelling"])
+                source = replace(source, notes=state["table_notes"], spelling=spelling)
+                if "code" not in state["spelling"] and type(roles.end) is dt.date:
+                    roles = replace(roles, end=pd.Timestamp(roles.end))  # as format 2 read it
+            else:
+                roles = _with_first_format_start(source, roles)
+            filled = source if "skip" in state["roles"] else _with_treated_filled(source, roles)
+            panel = build_panel(
+                filled, replace(roles, donors=state["donors"]) if roles.auto_donors else roles
+            )
+        return replace(panel, notes=state["panel_notes"], _source=source, _roles=roles)
+
+    @staticmethod
+    def arguments(panel: Panel) -> dict[str, object]:
+        """Return the arguments that repeat the panel, with the roles that it ended up with."""
+        roles = vars(panel._roles).items()
+        given = {
+            name: value
+            for name, value in roles
+            if name in _ALWAYS_SHOWN or value != _DEFAULTS[name]
+        }
+        arguments = {"outcome": panel.outcome} | given
+        if panel.cross_fitted:
+            return arguments
+        proxies = [unit for unit, column in panel._proxy_cells if column == panel.outcome]
+        return arguments | {"donors": list(panel.donors), "proxies": proxies}
+
+
+def proxy_cells(panel: Panel) -> tuple[Cell, ...]:
+    """Return each proxy's unit and column."""
+    return panel._proxy_cells
 
 
 def _with_treated_filled(source: Source, roles: Roles) -> Source:

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from freq_psc._common.errors import PanelError
 from freq_psc._common.types import Array, Label
 from freq_psc._placebo.law import ONE_UNIT, LawPrior, ScaleMixture, predictive_law
+from freq_psc._placebo.limits import FEWEST_CONTROLS
 
 # Horizons that get a law of their own; those between are interpolated. A bound on cost: the laws
 # of neighbouring horizons differ little.
@@ -74,6 +76,15 @@ class PlaceboErrors:
     def prior_law() -> ScaleMixture:
         """Return the law that holds before any placebo is seen."""
         return PlaceboErrors.of([], 1, 1.0).att_law(1.0)
+
+    def check_enough(self) -> None:
+        """Refuse to learn the noise from too few placebos."""
+        if len(self.units) < FEWEST_CONTROLS:
+            raise PanelError(
+                f'noise="controls" needs {FEWEST_CONTROLS} controls that go on after the start and '
+                f"can be fitted in the treated unit's place, and {len(self.units)} could be. Add "
+                'controls, or use noise="persistent".'
+            )
 
     def att_law(self, treated_sd: float) -> ScaleMixture:
         """Return the law of the average effect's error, given its model standard deviation."""

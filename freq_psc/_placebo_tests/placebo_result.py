@@ -9,7 +9,7 @@ from scipy.special import bdtrc
 from freq_psc._common.status import Status
 from freq_psc._display.rounding import counted, level_text, significant
 from freq_psc._display.summary import Summary, Tabular
-from freq_psc._time.timeline import period_text
+from freq_psc._display.view import period_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

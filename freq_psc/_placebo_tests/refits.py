@@ -11,9 +11,11 @@ from scipy.special import ndtr
 
 from freq_psc._baselines.comparison import Fit
 from freq_psc._common.errors import PanelError, check_level
+from freq_psc._common.labels import as_labels, find_labels, plain
 from freq_psc._common.linalg import rms
 from freq_psc._common.parallel import run_tasks
-from freq_psc._common.types import Label
+from freq_psc._common.types import Label, Period
+from freq_psc._display.view import period_text
 from freq_psc._methods.estimate import Estimate
 from freq_psc._methods.registry import estimate
 from freq_psc._model.options import ModelOptions, Options
@@ -25,9 +27,8 @@ from freq_psc._placebo.limits import MOST_COSTLY_PLACEBOS
 from freq_psc._placebo.placebo_errors import PlaceboErrors
 from freq_psc._placebo_tests.placebo_result import Placebos
 from freq_psc._results.gmm_result import GMMResult, estimate_of
-from freq_psc._roles.arguments import Donors, Period
-from freq_psc._roles.labels import as_labels, find_labels, plain
-from freq_psc._time.timeline import locate, period_text
+from freq_psc._roles.arguments import Donors
+from freq_psc._time.timeline import locate
 
 MAX_DEFAULT_STARTS = 10  # more would overlap almost wholly
 Refit = Callable[[Panel, ModelOptions], Fit]  # given a panel, and the options that must change

@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from freq_psc._common.errors import PanelError, listing
-from freq_psc._common.types import Array, Label
+from freq_psc._common.labels import as_labels, find_labels, plain
+from freq_psc._common.types import Array, Label, Table
 from freq_psc._panel.panel import build_panel
 from freq_psc._panel.window import gather, select_window, skipped_rows
 from freq_psc._placebo.limits import FEWEST_CONTROLS
 from freq_psc._planning.market_sets import Choice
-from freq_psc._roles.arguments import Table
-from freq_psc._roles.labels import as_labels, find_labels, plain
 from freq_psc._roles.roles import Roles
 from freq_psc._tables.rows import open_table, select
 from freq_psc._tables.source import Source, narrowed, read_long

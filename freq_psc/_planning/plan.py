@@ -17,8 +17,9 @@ from freq_psc._common.errors import (
     check_names,
     warn,
 )
+from freq_psc._common.labels import as_labels
 from freq_psc._common.parallel import run_tasks
-from freq_psc._common.types import Label
+from freq_psc._common.types import Label, Table
 from freq_psc._display.view import period_name
 from freq_psc._planning.backtests import BacktestWindow, backtest, choosing_periods, windows
 from freq_psc._planning.goal import Alternative, Goal, check_share
@@ -26,8 +27,7 @@ from freq_psc._planning.market_sets import MOST_SEARCHED, Choice, candidates
 from freq_psc._planning.markets import Markets, read_markets
 from freq_psc._planning.plan_result import Plan
 from freq_psc._planning.ranking import Cells, rank
-from freq_psc._roles.arguments import SeriesOptions, Table, TableOptions
-from freq_psc._roles.labels import as_labels
+from freq_psc._roles.arguments import SeriesOptions, TableOptions
 from freq_psc._roles.roles import Roles
 
 MOST_CELLS = 26  # they are named by letter

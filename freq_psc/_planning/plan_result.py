@@ -11,10 +11,10 @@ from freq_psc._common.errors import PanelError, check_choice
 from freq_psc._common.types import Label
 from freq_psc._display.rounding import chance, counted, level_text, percent, significant
 from freq_psc._display.summary import Summary, Tabular, WholeTable, wrapped
+from freq_psc._display.view import period_text
 from freq_psc._planning.goal import Alternative
 from freq_psc._planning.power_curve import PowerCurve
 from freq_psc._planning.ranking import false_alarms
-from freq_psc._time.timeline import period_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

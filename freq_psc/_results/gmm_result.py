@@ -7,21 +7,22 @@ from typing import TYPE_CHECKING, Literal, cast
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from freq_psc._common.errors import check_count, check_level
-from freq_psc._common.types import Array
-from freq_psc._display.rounding import level_text, significant
-from freq_psc._display.summary import Summary, Tabular, number
+from freq_psc._common.errors import check_count
+from freq_psc._common.labels import parameter_names
+from freq_psc._common.types import Array, Details
+from freq_psc._display.rounding import level_text
+from freq_psc._display.summary import Summary, Tabular
 from freq_psc._display.view import choose_view
 from freq_psc._gmm.overidentification import JTest
 from freq_psc._inference.diagnostics import Diagnostics
 from freq_psc._inference.sets import ConfidenceSet
-from freq_psc._methods.estimate import Details, Estimate
+from freq_psc._methods.estimate import Estimate
 from freq_psc._model import moments as mc
-from freq_psc._model.design import block_slices, parameter_names
+from freq_psc._model.design import block_slices
 from freq_psc._model.options import ModelOptions
 from freq_psc._panel.panel import Panel
+from freq_psc._results.description import Description, critical_value, normal_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,12 +30,6 @@ if TYPE_CHECKING:
 
 FEW_POST_PERIODS = 3
 PathFunction = Callable[[mc.Form, mc.Arrays, Array], Array]
-
-
-def critical_value(level: float) -> float:
-    """The normal quantile of a two-sided interval."""
-    check_level(level)
-    return float(ndtri(0.5 + level / 2))
 
 
 def short_post_note(estimate: Estimate) -> str | None:
@@ -257,18 +252,21 @@ class GMMResult(Tabular):
         >>> list(freq_psc.fit(freq_psc.simulate(seed=1).panel).summary().to_frame())
         ['estimate', 'se', 'lower', 'upper']
         """
-        facts = describe_estimate(self._estimate) | {
-            "Covariance": self._estimate.covariance_name,
+        described = Description(self._estimate)
+        facts = described.facts | {
+            "Covariance": described.covariance_name,
             "Hansen's J": str(self.j_test),
             "Intervals": f"{level:.0%}; att is the mean effect over the post periods",
         }
         params, errors = self.params, np.r_[self.att_se, self._estimate.widen(self._errors)]
-        table = _intervals(np.r_[self.att, params], errors, params.index.insert(0, "att"), level)
+        table = normal_intervals(
+            np.r_[self.att, params], errors, params.index.insert(0, "att"), level
+        )
         table = table.rename(columns={"mean": "estimate"})
         short = short_post_note(self._estimate)
         title = f"Proximal GMM: {self.panel.outcome} of {self.panel.treated}"
         notes = (*self.notes, *([short] if short else []), *self.diagnostics().warnings)
-        return Summary(title, facts, table, (*notes, *self._estimate.advice))
+        return Summary(title, facts, table, (*notes, *described.advice))
 
     def diagnostics(self) -> Diagnostics:
         """Check proxy strength, overidentification, the residuals, the trend and the fit.
@@ -386,40 +384,15 @@ class GMMResult(Tabular):
         return pd.Series(values, self.panel.time, name=name, copy=True)
 
     def _weights_table(self, level: float) -> pd.DataFrame:
-        return _intervals(
+        return normal_intervals(
             self.weights.to_numpy(), self.weights_se.to_numpy(), self.weights.index, level
         )
 
     def _path(self, value: PathFunction, gradient: PathFunction, level: float) -> pd.DataFrame:
         errors = self._estimate.standard_errors(self._at_estimate(gradient))
-        return _intervals(self._at_estimate(value), errors, self.panel.time, level)
+        return normal_intervals(self._at_estimate(value), errors, self.panel.time, level)
 
 
 def estimate_of(result: GMMResult) -> Estimate:
     """Return the value behind a result."""
     return result._estimate
-
-
-def describe_estimate(estimate: Estimate) -> dict[str, str]:
-    """Return what a summary says of the data and the model."""
-    details = {
-        name.replace("_", " ").capitalize(): number(value)
-        for name, value in estimate.details(estimate.theta).items()
-        if isinstance(value, float)  # the others are parameters, which have rows in the table
-    }
-    if estimate.carried_path is not None:
-        details["Gap carried forward"] = f"adds {significant(estimate.carried_gap)} to att"
-    return estimate.given_panel._facts() | estimate.model_facts | details
-
-
-def parameter_table(estimate: Estimate, level: float) -> pd.DataFrame:
-    """Return `att`, then each parameter, with `mean`, `se`, `lower` and `upper`."""
-    root = estimate.reported_factor
-    errors = np.linalg.norm(np.column_stack([root @ estimate.att_gradient, root]), axis=0)
-    names = pd.Index(["att", *estimate.names])
-    return _intervals(np.r_[estimate.att, estimate.theta], errors, names, level)
-
-
-def _intervals(mean: Array, se: Array, index: pd.Index, level: float) -> pd.DataFrame:
-    half = critical_value(level) * se
-    return pd.DataFrame({"mean": mean, "se": se, "lower": mean - half, "upper": mean + half}, index)

@@ -1,24 +1,11 @@
 """A panel's options and their types. A new option is declared here, and nowhere else."""
 
-import datetime as dt
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Literal, Protocol, TypeAlias, TypedDict
-
-import numpy as np
-import pandas as pd
+from typing import Annotated, Literal, TypeAlias, TypedDict
 
 from freq_psc._common.declared import Option
-from freq_psc._common.types import Label
+from freq_psc._common.types import Label, Period
 
-
-class Convertible(Protocol):
-    """A Polars or Arrow table."""
-
-    def to_pandas(self) -> pd.DataFrame: ...
-
-
-Table: TypeAlias = pd.DataFrame | Convertible
-Period: TypeAlias = float | str | dt.date | np.datetime64 | pd.Period
 Missing: TypeAlias = Literal["error", "locf", "drop", "zero", "drop_units", "keep"]
 Scale: TypeAlias = Literal["level", "log"]
 Skip: TypeAlias = Sequence[tuple[Period, Period] | Period]

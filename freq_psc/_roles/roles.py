@@ -10,9 +10,9 @@ import pandas as pd
 
 from freq_psc._common.declared import Checked
 from freq_psc._common.errors import PanelError, check_choice, check_count, check_names, listing
+from freq_psc._common.labels import Finder, as_labels, find_headers, find_labels, header_key, plain
 from freq_psc._common.types import Label
 from freq_psc._roles.arguments import Aggregate, Every, Missing, PanelOptions, Scale, TableOptions
-from freq_psc._roles.labels import Finder, as_labels, find_headers, find_labels, header_key, plain
 
 __all__ = ["ROLE_NAMES", "Roles", "as_labels", "find_headers", "find_labels", "plain"]
 

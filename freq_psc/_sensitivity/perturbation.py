@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from freq_psc._common.labels import as_labels, find_labels
 from freq_psc._common.types import Array, IntArray, Label
 from freq_psc._panel.panel import Panel
-from freq_psc._roles.labels import as_labels, find_labels
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,8 @@ from typing import ClassVar, TypeVar, cast
 import numpy as np
 
 from freq_psc._common.errors import PanelError, check_choice, collect_warnings
+from freq_psc._common.labels import as_labels, plain
+from freq_psc._display.view import period_text
 from freq_psc._methods.estimate import Estimate
 from freq_psc._methods.registry import allowed_methods, applicable, switch_method
 from freq_psc._model.options import ModelOptions
@@ -21,8 +23,6 @@ from freq_psc._panel.panel import Panel
 from freq_psc._panel.state import proxy_cells
 from freq_psc._placebo_tests.refits import options_for
 from freq_psc._roles.arguments import Changes
-from freq_psc._roles.labels import as_labels, plain
-from freq_psc._time.timeline import period_text
 
 # Caps on the number of refits. Controls beyond them matter little to the estimate.
 _MOST_PROMOTED = 5

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from freq_psc._common.errors import DataWarning, PanelError, listing, warn
+from freq_psc._display.view import period_text
 from freq_psc._panel.panel import Panel
 from freq_psc._panel.window import gather, select_window
-from freq_psc._time.timeline import period_text
 
 
 class Totals(NamedTuple):

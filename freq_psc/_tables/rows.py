@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 
 from freq_psc._common.errors import PanelError, listing
-from freq_psc._common.types import BoolArray, Label
-from freq_psc._roles.arguments import Table
-from freq_psc._roles.labels import as_labels, find_headers, find_labels, header_key, plain
+from freq_psc._common.labels import as_labels, find_headers, find_labels, header_key, plain
+from freq_psc._common.types import BoolArray, Label, Table
+from freq_psc._display.view import period_text
 from freq_psc._roles.marks import names_a_summary, names_no_period
 from freq_psc._tables.origin import Origin, origin_of
 from freq_psc._tables.value_labels import as_codes, as_value_labels
 from freq_psc._time.codes import part_named
 from freq_psc._time.forms import month_number
-from freq_psc._time.timeline import period_text
 
 MAX_UNPLACED = 5_000  # rows without a unit or a time that are worth checking for totals
 _AGGREGATE = 'aggregate="sum" or aggregate="mean"'

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from freq_psc._common.errors import PanelError, listing
-from freq_psc._common.types import IntArray, Label
-from freq_psc._roles.arguments import Table
-from freq_psc._roles.labels import as_labels, find_labels, plain
+from freq_psc._common.labels import as_labels, find_labels, plain
+from freq_psc._common.types import IntArray, Label, Table
 from freq_psc._roles.roles import Roles, resolve_roles, with_exclusions
 from freq_psc._tables.matrices import MAX_CELLS, Source, narrowed
 from freq_psc._tables.non_units import screened

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from freq_psc._common.errors import PanelError, listing
-from freq_psc._common.types import IntArray, Label
-from freq_psc._roles.arguments import Table
-from freq_psc._roles.labels import UNNAMED, find_headers, plain
+from freq_psc._common.labels import UNNAMED, find_headers, plain
+from freq_psc._common.types import IntArray, Label, Table
 from freq_psc._roles.roles import Roles, resolve_roles, treated_labels, with_exclusions
 from freq_psc._tables.matrices import Source
 from freq_psc._tables.non_units import helper_columns, left_out, screened

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from freq_psc._common.errors import PanelError
+from freq_psc._display.view import period_text
 from freq_psc._roles.arguments import Every
-from freq_psc._time.timeline import period_text
 
 _FREQUENCIES = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 _LONGEST = {"day": 1, "week": 7, "month": 31, "quarter": 92, "year": 366}

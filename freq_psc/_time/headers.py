@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from freq_psc._common.errors import DataWarning, PanelError, listing, warn
+from freq_psc._common.labels import UNNAMED, header_key
 from freq_psc._common.types import Label
-from freq_psc._roles.labels import UNNAMED, header_key
+from freq_psc._display.view import period_text
 from freq_psc._roles.marks import names_a_summary, split_flag
 from freq_psc._time.forms import date_fields, fiscal_year, is_period, without_words
 from freq_psc._time.spellings import are_fiscal
-from freq_psc._time.timeline import period_text
 
 _WORLD_BANK = re.compile(r" ?\[YR\w+\]$")
 _PREFIXED = re.compile(r"(\D*)(\d.*)")

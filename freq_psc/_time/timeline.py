@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from freq_psc._common.errors import PanelError
-from freq_psc._common.types import Array, IntArray
-from freq_psc._roles.arguments import Period
+from freq_psc._common.types import Array, IntArray, Period
+from freq_psc._display.view import period_text
 from freq_psc._time.forms import Stamp
 from freq_psc._time.spellings import Spelling
 from freq_psc._time.typed import as_moment, as_number
@@ -152,10 +152,3 @@ def _opening(time: pd.Index, key: pd.Timestamp, spelling: Spelling) -> tuple[pd.
         return time[max(int(time.searchsorted(key)) - 1, 0)], False
     elapsed = (key.month - 1) % length
     return day.replace(day=1) - pd.DateOffset(months=int(elapsed)), not ends
-
-
-def period_text(period: object) -> str:
-    """Write a period as a person would: a date without its midnight."""
-    if isinstance(period, pd.Timestamp) and period == period.normalize():
-        return str(period.strftime("%Y-%m-%d"))
-    return f"{period:.10g}" if isinstance(period, float) else str(period)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from freq_psc._common.errors import DataWarning, warn
-from freq_psc._roles.arguments import Period
+from freq_psc._common.types import Period
 from freq_psc._roles.marks import split_flag
 from freq_psc._time.codes import coded_period, typed_code
 from freq_psc._time.forms import (

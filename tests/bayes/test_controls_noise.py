@@ -10,7 +10,7 @@ from support import assert_rate, covers, draws, exact, factor_frame, factor_pane
 import bayes_psc
 import freq_psc
 from freq_psc import Panel, PanelError
-from freq_psc._noise.persistent import Clock, last_state
+from freq_psc._noise.persistent import Clock
 from freq_psc._placebo.fits import sharing_placebos
 
 CALIFORNIA = freq_psc.datasets.california_table()
@@ -58,7 +58,7 @@ def test_the_forecast_equals_dense_algebra():
 
 def test_pure_white_noise_leaves_no_gap_open():
     clock = Clock(np.arange(1, 6), np.zeros(5))
-    states = last_state(clock, np.arange(5.0), np.array([[0.9, 0.9], [0, 1], [1, 1]]))
+    states = clock.last_state(np.arange(5.0), np.array([[0.9, 0.9], [0, 1], [1, 1]]))
     np.testing.assert_allclose(states, [0, 4], atol=1e-12)
 
 

@@ -46,20 +46,20 @@ def test_banded_solves_equal_dense_ones(seed, rho, share, kappa):
     clock, residuals = gapped_clock(rng), rng.standard_normal(25)
     basis, rest = np.hsplit(np.linalg.qr(rng.standard_normal((25, 25)))[0], [3])
     point, dense = np.array([[rho], [share], [kappa]]), dense_covariance(clock, rho, share, kappa)
-    projected = persistent.projected_covariance(clock, basis, point)[0]
+    projected = clock.projected_covariance(basis, point)[0]
     np.testing.assert_allclose(projected, basis.T @ dense @ basis, atol=1e-9)
 
     contrasts, covariance = rest.T @ residuals, rest.T @ dense @ rest
     squares = contrasts @ np.linalg.solve(covariance, contrasts)
     expected = -(np.linalg.slogdet(covariance)[1] + 22 * np.log(squares)) / 2
-    found = persistent.restricted_fit(clock, basis, residuals, point)
+    found = clock.restricted_fit(basis, residuals, point)
     np.testing.assert_allclose(np.ravel(found), [expected, squares / 22], rtol=1e-7)
 
 
 def test_drawn_noise_has_that_covariance():
     rng, count = np.random.default_rng(0), 40_000
     clock = gapped_clock(rng)
-    paths = persistent.draw_noise(clock, np.tile([[0.8], [0.7], [2]], count), rng)
+    paths = clock.draw_noise(np.tile([[0.8], [0.7], [2]], count), rng)
     expected = dense_covariance(clock, 0.8, 0.7, 2)
     error = np.sqrt((np.outer(np.diag(expected), np.diag(expected)) + expected**2) / count)
     np.testing.assert_array_less(np.abs(np.cov(paths.T) - expected), 4.5 * error)

@@ -17,6 +17,7 @@ from freq_psc import seam
 
 ROOT = Path(__file__).parents[2]
 PRIVATE = re.compile(r"_[^_]")
+STANDARD = {"_exit", "_fields", "_replace"}  # public, in os and on named tuples
 GMM = ["gmm", str(REFERENCE / "plain.csv"), "--unit", "unit", "--time", "time"]
 GMM += ["--outcome", "outcome", "--treated", "y", "--start", "61", "--json"]
 
@@ -64,7 +65,7 @@ def private_names(tree):
 
 def foreign_reads(modules):
     """The private attributes that a package reads but does not define."""
-    own = set().union(*map(private_names, modules.values()))
+    own = STANDARD.union(*map(private_names, modules.values()))
     return sorted(
         f"{path}:{node.lineno} {node.attr}"
         for path, tree in modules.items()

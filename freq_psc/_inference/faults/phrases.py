@@ -6,11 +6,11 @@ import pandas as pd
 
 from freq_psc._common.errors import listing
 from freq_psc._common.types import Label
+from freq_psc._display.view import period_text
 from freq_psc._inference.faults.fault import Fault
 from freq_psc._inference.flags import FaultRow
 from freq_psc._panel.panel import Panel
 from freq_psc._roles.roles import plain
-from freq_psc._time.timeline import period_text
 
 _MOST_NAMED = 6
 

@@ -6,7 +6,7 @@ from freq_psc._common.linalg import rms, span
 from freq_psc._common.types import Array, IntArray
 from freq_psc._noise.forecast import Forecast, Innovations, noise_root
 from freq_psc._noise.noise_prior import WORKING_NOISE
-from freq_psc._noise.persistent import Clock, last_state, restricted_fit
+from freq_psc._noise.persistent import Clock
 
 _FEWEST_DOF = 2  # of the restricted likelihood: one for the scale, and one for the memory
 
@@ -33,7 +33,7 @@ def working_forecast(
     rho, which = np.unique(grid[0], return_inverse=True)
     share, variance = grid[1], grid[3] * grid[2] ** 2
     persistent, white = np.bincount(which, variance * share), float(variance @ (1 - share))
-    open_gap = np.bincount(which, grid[3] * last_state(before, residuals, WORKING_NOISE.points[:3]))
+    open_gap = np.bincount(which, grid[3] * before.last_state(residuals, WORKING_NOISE.points[:3]))
 
     def carried(columns: Array) -> Array:
         decay = Clock(steps[: len(columns)], np.zeros(len(columns))).decay(rho)
@@ -59,7 +59,7 @@ def _learn(clock: Clock, influence: Array, residuals: Array) -> Array:
     basis = span(influence)
     if basis.shape[1] > len(residuals) - _FEWEST_DOF:
         basis = basis[:, :0]
-    log_likelihood, variances = restricted_fit(clock, basis, residuals / size, points[:3])
+    log_likelihood, variances = clock.restricted_fit(basis, residuals / size, points[:3])
     log_posterior = log_likelihood + points[3]
     posterior = np.exp(log_posterior - log_posterior.max())
     return np.array([points[0], points[1], size * np.sqrt(variances), posterior / posterior.sum()])

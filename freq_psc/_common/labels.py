@@ -1,4 +1,4 @@
-"""Finding the names that a user typed among a table's own."""
+"""Labels: finding those that a user typed among a table's own, and naming parameters."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -85,3 +85,12 @@ def find_headers(wanted: Iterable[Label], known: Sequence[Label], role: str) -> 
         return numbered if numbered in exact else name
 
     return find_labels([n if str(n) in exact else match(n) for n in wanted], known, role)
+
+
+def parameter_names(labels: dict[str, list[Label]]) -> list[str]:
+    """Name each entry of theta, as ArviZ would."""
+    return [
+        block if block == "intercept" else f"{block}[{label}]"
+        for block, names in labels.items()
+        for label in names
+    ]
