@@ -1,45 +1,23 @@
 """The plots of a test with several cells. Import this late: it loads matplotlib."""
 
-from functools import partial
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from freq_psc._common.errors import check_level
+from bayes_psc._fitting.posterior import Posterior
+from freq_psc._common.types import Label
 from freq_psc._display import plots
 from freq_psc._display.rounding import chance, level_text
-
-if TYPE_CHECKING:
-    from bayes_psc._many.cells_posterior import CellsPosterior, Measure
 
 _NAMES = {"average": "Mean effect", "relative": "Lift", "iroas": "Return on spend"}
 
 
-def plot_cells(
-    test: "CellsPosterior", kind: str | None, ax: Axes | None, level: float
-) -> Axes | Figure:
-    """See `CellsPosterior.plot`."""
-    check_level(level)
-    views = {
-        "cells": partial(_cells, test, test.measure, level),
-        "contrasts": partial(_contrasts, test, level),
-        "paths": partial(_paths, test, level),
-    }
-    if test._defined("iroas"):
-        views["iroas"] = partial(_cells, test, "iroas", level)
-    if ax is None and kind in views and kind != "paths":
-        count = len(test.fits)
-        rows = count * (count - 1) // 2 if kind == "contrasts" else count
-        ax = plots.new_axes(None, (6.0, min(1.8 + 0.5 * rows, 8)))
-    return plots.draw_views(views, kind, ax)
-
-
-def _cells(test: "CellsPosterior", by: "Measure", level: float, ax: Axes) -> None:
-    table = test.effects(by, level)
-    for k, ((_, row), best) in enumerate(zip(table.iterrows(), test.prob_best(by), strict=True)):
+def cells_plot(ax: Axes, table: pd.DataFrame, prob_best: pd.Series, by: str, level: float) -> None:
+    """Draw each cell's interval, with its chance to be the highest."""
+    for k, ((_, row), best) in enumerate(zip(table.iterrows(), prob_best, strict=True)):
         colour = plots.PALETTE[k % len(plots.PALETTE)]
         ax.hlines(k, row["lower"], row["upper"], color=colour, linewidth=2)
         ax.plot(row["mean"], k, "o", color=colour)
@@ -59,8 +37,8 @@ def _cells(test: "CellsPosterior", by: "Measure", level: float, ax: Axes) -> Non
         ax.xaxis.set_major_formatter(PercentFormatter(1))
 
 
-def _contrasts(test: "CellsPosterior", level: float, ax: Axes) -> None:
-    table, by = test.contrasts(level=level), test.measure
+def contrasts_plot(ax: Axes, table: pd.DataFrame, by: str, level: float) -> None:
+    """Draw each pair's difference."""
     if by == "relative":
         table = 100 * table
         ax.set_xlabel("Percentage points")
@@ -68,10 +46,10 @@ def _contrasts(test: "CellsPosterior", level: float, ax: Axes) -> None:
     plots.forest_plot(ax, {"": table}, title)
 
 
-def _paths(test: "CellsPosterior", level: float, ax: Axes) -> None:
+def paths_plot(ax: Axes, fits: Mapping[Label, Posterior], by: str, level: float) -> None:
     """Draw each cell's effect so far: over its counterfactual so far, or else for each period."""
-    relative = test.measure == "relative"
-    for k, (name, post) in enumerate(test.fits.items()):
+    relative = by == "relative"
+    for k, (name, post) in enumerate(fits.items()):
         totals, panel = post.cumulative_path(level).drop(columns="sd"), post.panel
         base = np.abs(panel.y[panel.n_pre :].cumsum() - totals["mean"])
         path = totals.div(base if relative else np.arange(1, len(totals) + 1), axis=0)
@@ -79,7 +57,7 @@ def _paths(test: "CellsPosterior", level: float, ax: Axes) -> None:
         ax.fill_between(x, path["lower"], path["upper"], color=colour, alpha=0.15, linewidth=0)
         ax.plot(x, path["mean"], ".-", color=colour, markersize=3, label=plots.shortened(name, 20))
     ax.axhline(0, color=plots.GREY, linewidth=0.8)
-    ax.set_title(f"{_NAMES[test.measure]} so far, {level_text(level)} intervals")
+    ax.set_title(f"{_NAMES[by]} so far, {level_text(level)} intervals")
     if relative:
         ax.yaxis.set_major_formatter(PercentFormatter(1))
     plots.legend_below(ax, 4)

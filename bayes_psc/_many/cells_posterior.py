@@ -216,9 +216,27 @@ class CellsPosterior(Tabular):
         difference), "paths" (the lifts as they add up over time) or "iroas". `level` is that of the
         intervals.
         """
-        from bayes_psc._many.cell_plots import plot_cells
+        from bayes_psc._many.cell_plots import cells_plot, contrasts_plot, paths_plot
+        from freq_psc._display import plots
 
-        return plot_cells(self, kind, ax, level)
+        def cells(ax: "Axes", by: Measure = self.measure) -> None:
+            cells_plot(ax, self.effects(by, level), self.prob_best(by), by, level)
+
+        check_level(level)
+        views = {
+            "cells": cells,
+            "contrasts": lambda ax: contrasts_plot(
+                ax, self.contrasts(level=level), self.measure, level
+            ),
+            "paths": lambda ax: paths_plot(ax, self.fits, self.measure, level),
+        }
+        if self._defined("iroas"):
+            views["iroas"] = lambda ax: cells(ax, "iroas")
+        if ax is None and kind in views and kind != "paths":
+            count = len(self.fits)
+            rows = count * (count - 1) // 2 if kind == "contrasts" else count
+            ax = plots.new_axes(None, (6.0, min(1.8 + 0.5 * rows, 8)))
+        return plots.draw_views(views, kind, ax)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one NetCDF file at `path`, which `bayes_psc.load` opens. The write is atomic."""
