@@ -53,7 +53,7 @@ def moved(case: cases.Case, path: Any, controls: bool = False) -> cases.Case:
     """Add to the post periods of the treated unit, or of every control."""
     table = case.table.astype(float)
     units = (table.columns == case.facts["treated"]) != controls
-    table.iloc[case.facts["n_pre"] :, units] += np.reshape(path, (-1, 1))
+    table.iloc[case.facts["n_pre"] :, units] += np.broadcast_to(path, case.facts["n_post"])[:, None]
     return replace(case, table=table)
 
 

@@ -132,7 +132,8 @@ def _role_changes(panel: Panel, kind: str) -> Iterator[tuple[str, Changes]]:
 def _models(fitted: Estimate, kind: str) -> Iterator[tuple[str, ModelOptions]]:
     panel, options = fitted.panel, fitted.options
     if kind == "noise" and fitted.sandwich:
-        yield from (("hac noise", {"cov": "hac"}), ("hc noise", {"cov": "hc"}))
+        yield "hac noise", {"cov": "hac"}
+        yield "hc noise", {"cov": "hc"}
     elif kind == "method":
         for method in _without(allowed_methods(panel), options.method):
             yield f"{method.replace('_', ' ')} method", switch_method(panel, options, method)
