@@ -169,6 +169,14 @@ CHECKS: dict[str, Check] = {
 }
 
 
+def is_true(world: World, evidence: Evidence, point: Point) -> bool | None:
+    """A sentence whose violation gives data that cannot be fitted counts as false."""
+    try:
+        return CHECKS.get(point.rule, cause)(world, evidence, point)
+    except freq_psc.PanelError:
+        return False
+
+
 def run(name: str, seed: int) -> tuple[dict[str, object], list[dict[str, object]]]:
     """Return one panel's verdict, and the truth of each of its sentences."""
     world = World.of(seed)
@@ -181,7 +189,7 @@ def run(name: str, seed: int) -> tuple[dict[str, object], list[dict[str, object]
     sentences = [
         {"scenario": name, "rule": point.rule, "text": point.text, "true": true}
         for point in said
-        if (true := CHECKS.get(point.rule, cause)(world, evidence, point)) is not None
+        if (true := is_true(world, evidence, point)) is not None
     ]
     rule = world.faults[0] if world.faults else ""
     stating = rule in ("drift", "spillover")  # no data can show these, so they only state a size
