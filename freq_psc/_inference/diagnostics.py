@@ -22,6 +22,9 @@ SIZE = 0.01  # of each test, so that several of them seldom fire on clean data
 # The thresholds are round judgements, which that benchmark checks.
 WEAK_BELOW = 5.0  # a first-stage F statistic, at which 2SLS has about a fifth of OLS's bias
 POOR_FIT_ABOVE = 1.0  # the pre periods' residual RMS over the outcome's standard deviation
+# The cross-fitted weights aim at the post periods, so on a series that is mostly noise they often
+# pass one by a little. Such cases cover as often as the rest.
+POOR_CROSS_FIT_ABOVE = 1.2
 MISFIT_ABOVE = 2.0  # the post periods' residuals over the pre periods'
 MOST_FREE = 100  # post periods for which a term each is the remedy
 
@@ -134,5 +137,6 @@ def _pre_period_fit(panel: Panel, form: Form, before: Array) -> Check:
         "warning" if panel.cross_fitted else "note",  # named donors' intervals still cover
     )
     # Counts and binary outcomes are mostly noise under the right model too.
-    poor = misfit > POOR_FIT_ABOVE and form.link == "linear"
+    bound = POOR_CROSS_FIT_ABOVE if panel.cross_fitted else POOR_FIT_ABOVE
+    poor = misfit > bound and form.link == "linear"
     return Check("pre-period fit", misfit, math.nan, poor, flag)
