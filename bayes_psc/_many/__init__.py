@@ -1,1 +1,1 @@
-"""Several treated units: fitting, pooling and planning."""
+"""Several treated units or cells: their posteriors, contrasts and pooling."""

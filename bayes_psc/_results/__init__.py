@@ -1,1 +1,1 @@
-"""From draws to tables, checks, plots and files."""
+"""From draws to tables, checks and plots."""

@@ -1,1 +1,1 @@
-"""What the user asked for: the types of a panel's arguments, labels and roles."""
+"""What the user asked for: the types of a panel's arguments, and the units' roles."""
