@@ -18,10 +18,11 @@ from joblib import Parallel, delayed
 import bayes_psc
 import freq_psc
 
-# The panel's donors, and the arguments of the fit.
+# The panel's donors, and the arguments of the fit. All are posteriors but "gmm".
 FITS: dict[str, tuple[str, dict[str, Any]]] = {
     "all": ("all", {}),
     "auto": ("auto", {}),
+    "gmm": ("auto", {}),
     "persistent": ("auto", {"noise": "persistent"}),
     "single_proxy": ("all", {"method": "single_proxy"}),
 }
@@ -33,6 +34,8 @@ def run(case: cases.Case, kind: str, seed: int) -> dict[str, Any]:
     donors, options = FITS[kind]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", freq_psc.PSCWarning)
+        if kind == "gmm":
+            return case.facts | cases.outcome(freq_psc.fit(case.panel(donors), **options))
         post = bayes_psc.fit(
             case.panel(donors), sampler="exact", seed=seed, progressbar=False, **options
         )

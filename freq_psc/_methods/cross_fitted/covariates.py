@@ -80,8 +80,8 @@ def estimate_effects(pilot: IndexedFit, outcomes: Array, X: Array) -> CovariateE
     changes -= changes.mean(axis=0)
 
     noise = typical_change(y[:n_pre, 1:])[:, None]
-    rows = pilot.forecast_errors(gaps)[:, 1:] / noise, changes[:, 1:] / noise
-    chosen, common = _fit_common(*map(_second_moments, rows), k)
+    after = _second_moments(pilot.forecast_errors(gaps)[:, 1:] / noise)
+    chosen, common = _fit_common(after, _second_moments(changes[:, 1:] / noise), k)
     x_gaps, x_changes = gaps[..., 1 + chosen], changes[..., 1 + chosen]
     usual = np.median(np.mean(np.diff(x_gaps[:, 1:], axis=0) ** 2, axis=0), axis=0)
     delta, delta_covariance, slopes = _departures(
