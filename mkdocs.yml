@@ -70,6 +70,7 @@ nav:
       - limits.md
   - Reference:
       - api.md
+      - upgrading.md
       - reference/freq_psc.md
       - reference/bayes_psc.md
       - reference/sensitivity.md
