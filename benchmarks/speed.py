@@ -132,7 +132,8 @@ def main() -> None:
     if given.earlier:
         if not (given.earlier / "bayes_psc").is_dir():
             parser.error(f"{given.earlier} holds no bayes_psc folder")
-        print(*against_earlier(table, given.earlier, 5 * given.repeats), sep="\n")
+        for line in against_earlier(table, given.earlier, 5 * given.repeats):
+            print(line, flush=True)
         return
     runners = {name: Runner(name, 5 * given.repeats) for name in DEFAULT_FITS[:2]}
     runners |= {name: Runner(name, given.repeats) for name in DEFAULT_FITS[2:]}
