@@ -1,7 +1,7 @@
 """What each check says of a finding, in plain words.
 
-A check counts against a finding only if it marks answers that are worse, which
-`benchmarks/verdicts.py rules` measures. docs/verdict.md has the rules and the figures.
+`benchmarks/verdicts.py rules` measures whether a check marks answers that are worse.
+docs/verdict.md has the rules and the figures.
 """
 
 from collections.abc import Iterator

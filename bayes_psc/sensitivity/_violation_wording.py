@@ -12,7 +12,7 @@ Judgement = tuple[Status, str]  # an outcome and its reason
 Reasoner = Callable[[Tipping, bool], Judgement]  # given the size, and whether the margin is narrow
 
 # A bias of under a tenth of the effect would tip the interval. `benchmarks/verdicts.py rules`
-# measures how much more often such findings are false.
+# measures how much more often that is so of false findings than of true ones.
 NARROW = 0.1
 _SLIGHT, _STRONG = 0.1, 0.5  # Cohen's (1988) small and large correlations
 UNCLEAR: Judgement = ("info", "There is no clear effect to overturn.")
