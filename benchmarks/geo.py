@@ -3,8 +3,8 @@
 python benchmarks/geo.py [groups staggered scarce bias planning power speed] [--draws N]
     [--donors auto] [--jobs N] [--causalpy SECONDS]
 
-The first three, planning and power read the panels in the folder that PSC_ARENA names. No unit in them
-was treated, so every true effect is zero.
+The first three, planning and power read the panels in the folder that PSC_ARENA names. No unit in
+them was treated, so every true effect is zero.
 """
 
 import argparse

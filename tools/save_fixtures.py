@@ -18,16 +18,47 @@ from bayes_psc._storage.netcdf import FORMAT
 
 SAVED = Path(__file__).parents[1] / "tests/files/saved"
 SMALL = {"draws": 10, "chains": 2, "seed": 1, "progressbar": False}
+LONG = {"unit": "unit", "time": "time", "outcome": "value", "start": "2023Q1"}
+LONG |= {"donors": "all", "missing": "keep", "spend": "cost"}
+GENERATION = f"pymc{pm.__version__.split('.')[0]}"
 
 
-def small_panel(**roles: object) -> freq_psc.Panel:
+def small_frame() -> pd.DataFrame:
     rng = np.random.default_rng(0)
     values = 10 + rng.standard_normal((16, 2)).cumsum(axis=0) @ rng.uniform(size=(2, 9))
     values += 0.3 * rng.standard_normal(values.shape)
     values[12:, :2] += 2
     units = ["São Paulo", "01001", *"abcdefg"]
-    frame = pd.DataFrame(values, pd.period_range("2020Q1", periods=16, freq="Q"), units)
-    return freq_psc.Panel.from_wide(frame, start="2023Q1", **roles)
+    return pd.DataFrame(values, pd.period_range("2020Q1", periods=16, freq="Q"), units)
+
+
+def small_panel(**roles: object) -> freq_psc.Panel:
+    return freq_psc.Panel.from_wide(small_frame(), start="2023Q1", **roles)
+
+
+def long_table() -> pd.DataFrame:
+    """Return the small panel with an empty cell, and with spend."""
+    table = small_frame().rename_axis("time").reset_index().melt("time", var_name="unit")
+    table["cost"] = 1.0 * (table["unit"].isin(["São Paulo", "01001"]) & (table["time"] >= "2023Q1"))
+    return table.drop(index=40)
+
+
+def messy() -> bayes_psc.Posterior:
+    panel = freq_psc.Panel.from_long(
+        long_table(), **LONG, treated="São Paulo", exclude=["01001"], scale="log",
+        skip=[("2020Q3", "2020Q3")],
+    )  # fmt: skip
+    priors = bayes_psc.Priors(bayes_psc.Normal(0, 0.5), att=bayes_psc.Normal(2, 1))
+    return bayes_psc.fit(panel, priors=priors, sampler="exact", **SMALL)
+
+
+def add_cells() -> None:
+    name = f"format{FORMAT}-cells-{GENERATION}"
+    if not (SAVED / f"{name}.nc").exists():
+        cells = {"A": ["São Paulo"], "B": ["01001"]}
+        test = bayes_psc.fit_cells(long_table(), **LONG, cells=cells, **SMALL)
+        test.save(SAVED / f"{name}.nc")
+        expect(name, list(test.contrast("A", "B").loc["relative", ["mean", "lower", "upper"]]))
 
 
 def group() -> bayes_psc.Posterior:
@@ -49,14 +80,17 @@ def own_parts() -> bayes_psc.Posterior:
 
 
 def add(kind: str, make: Callable[[], bayes_psc.Posterior]) -> None:
-    name = f"format{FORMAT}-{kind}-pymc{pm.__version__.split('.')[0]}"
+    name = f"format{FORMAT}-{kind}-{GENERATION}"
     if (SAVED / f"{name}.nc").exists():
         return
     post = make()
     post.save(SAVED / f"{name}.nc")
-    expected = json.loads((SAVED / "expected.json").read_text())
     last = post.counterfactual_path().iloc[-1]
-    expected[name] = [post.att, *post.interval(), post.weights["a"], last["predicted_upper"]]
+    expect(name, [post.att, *post.interval(), post.weights["a"], last["predicted_upper"]])
+
+
+def expect(name: str, numbers: list[float]) -> None:
+    expected = json.loads((SAVED / "expected.json").read_text()) | {name: numbers}
     (SAVED / "expected.json").write_text(json.dumps(expected, indent=2) + "\n")
 
 
@@ -64,3 +98,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", freq_psc.PSCWarning)
     add("group", group)
     add("own", own_parts)
+    add("messy", messy)
+    add_cells()

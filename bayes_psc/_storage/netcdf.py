@@ -25,7 +25,7 @@ from freq_psc._common.types import Array
 from freq_psc._common.writing import check_destination, write_file
 from freq_psc.seam import Options, PanelState
 
-FORMAT = 2
+FORMAT = 3
 MAX_BYTES = 4 * 2**30
 _PLAIN = (
     "labels",

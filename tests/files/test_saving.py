@@ -123,9 +123,10 @@ def test_files_of_earlier_releases_open(name):
 
 @pytest.mark.parametrize("generation", ["pymc5", "pymc6"])
 @pytest.mark.parametrize("kind", ["group", "own"])
-def test_files_of_format_2_open(kind, generation):
+@pytest.mark.parametrize("version", [2, 3])
+def test_files_of_later_formats_open(version, kind, generation):
     """Never rewrite these files either. tools/save_fixtures.py made them."""
-    name = f"format2-{kind}-{generation}"
+    name = f"format{version}-{kind}-{generation}"
     loaded = bayes_psc.load(SAVED / f"{name}.nc")
     last = loaded.counterfactual_path().iloc[-1]
     found = [loaded.att, *loaded.interval(), loaded.weights["a"], last["predicted_upper"]]
@@ -141,6 +142,21 @@ def test_files_of_format_2_open(kind, generation):
         assert list(loaded.idata["posterior"]["study"]) == ["pilot"]
         with pytest.raises(PanelError, match=r"priors=\.\.\., extend=\.\.\."):
             loaded.refit()
+
+
+@pytest.mark.parametrize("generation", ["pymc5", "pymc6"])
+def test_messy_panels_priors_and_cells_of_format_3_open(generation):
+    expected = json.loads((SAVED / "expected.json").read_text())
+    loaded = bayes_psc.load(SAVED / f"format3-messy-{generation}.nc")
+    last = loaded.counterfactual_path().iloc[-1]
+    numbers = [loaded.att, *loaded.interval(), loaded.weights["a"], last["predicted_upper"]]
+    np.testing.assert_allclose(numbers, expected[f"format3-messy-{generation}"])
+    assert (loaded.panel.scale, loaded.panel.spend, loaded.panel.n_pre) == ("log", "cost", 11)
+    assert np.isnan(loaded.panel.W).sum() == 1
+    assert loaded.options["priors"].att == bayes_psc.Normal(2, 1)
+    contrast = bayes_psc.load(SAVED / f"format3-cells-{generation}.nc").contrast("A", "B")
+    numbers = contrast.loc["relative", ["mean", "lower", "upper"]].astype(float)
+    np.testing.assert_allclose(numbers, expected[f"format3-cells-{generation}"])
 
 
 @pytest.mark.slow(ci=6)
