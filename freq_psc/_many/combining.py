@@ -13,6 +13,9 @@ from freq_psc._placebo.placebo_errors import PlaceboErrors
 BLOCK_CELLS = 2_000_000  # periods x fits x points, held at a time: 16 MB
 PROBABILITIES = PlaceboErrors.prior_law().probabilities  # the same in every law
 _DRAWS = 4000  # they give the simultaneous band's factor to about 1%
+# So many further units halve the weight of one unit's tails. With 1 / sqrt(m) alone, means of three
+# to eight units covered too seldom on the real panels of benchmarks/geo.py.
+_HANDFUL = 4
 _LEAST_VARIANCE = 1e-12  # as a share of what it was: a guard against rounding
 
 
@@ -142,13 +145,14 @@ def _weight_of_unit_tails(gaps: Sequence[Gaps], places: Sequence[IntArray], shar
     """Return how much of one unit's heavy tails each mean keeps, shape (points,).
 
     The weight is 1 / sqrt(m), for Kish's effective number m of units. That is the rate at which
-    the central limit theorem takes hold (Berry and Esseen).
+    the central limit theorem takes hold (Berry and Esseen). A handful of real units keeps more.
     """
     variances = np.zeros(shares.shape)
     for fit, (part, place) in enumerate(zip(gaps, places, strict=True)):
         variances[fit, place] = PROBABILITIES @ part.factors[0] ** 2 * np.sum(part.loadings**2, 1)
     variances *= shares**2
-    return np.linalg.norm(variances / variances.sum(axis=0), axis=0)
+    m = 1 / np.sum((variances / variances.sum(axis=0)) ** 2, axis=0)
+    return np.maximum(m**-0.5, 1 / (1 + ((m - 1) / _HANDFUL) ** 2))
 
 
 def _by_period(gaps: Sequence[Gaps], places: Sequence[IntArray], sizes: Array) -> Iterator[Array]:

@@ -11,6 +11,7 @@ from freq_psc._methods.estimate import Estimate
 # The least variance, as a share of what shared controls imply. A judgement: it lets the residuals
 # decide, unless they are too few to be believed. benchmarks/rollouts.py measures the coverage.
 _FLOOR = 0.5
+_FEW_PERIODS = 12  # with no more residuals than this the floor is the whole; twice as many halve it
 _FEWEST_COMMON = 3  # pre periods that two units must share: with fewer, a correlation is noise
 # How many pre periods the correlation through shared controls counts for, beside the residuals'. A
 # judgement: about where a sample correlation's error falls to the size of a typical correlation.
@@ -64,7 +65,8 @@ def correlations(fits: Sequence[NoiseSources]) -> tuple[Array, ...]:
     observed, implied = _from_residuals(fits), _through_controls(fits)
     for matrix in (observed, implied):
         np.fill_diagonal(matrix, 1.0)
-    return observed, _FLOOR * implied
+    periods = float(np.median([len(fit.rows) for fit in fits]))
+    return observed, np.clip(_FEW_PERIODS / periods, _FLOOR, 1) * implied
 
 
 def shrunk_correlation(fits: Sequence[NoiseSources]) -> tuple[Array, float]:
