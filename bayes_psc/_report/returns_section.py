@@ -85,9 +85,7 @@ class ReturnsSection:
     @property
     def figures(self) -> dict[str, "Callable[[], Axes | object]"]:
         """What draws each figure, by its description."""
-        from bayes_psc._returns.returns_plots import views
-
-        return {_VIEWS[kind]: partial(self.returns.plot, kind) for kind in views(self.returns)}
+        return {_VIEWS[kind]: partial(self.returns.plot, kind) for kind in self.returns._views()}
 
     @cached_property
     def mix_model_facts(self) -> dict[str, str]:

@@ -319,6 +319,11 @@ class Quantities:
         exact = self._marginals("counterfactual")
         table = interval_table(self._paths["counterfactual"], self.panel.time, level, kind, exact)
         low, high = bounds(self._paths["predicted"].reshape(-1, len(table)), level, kind)
+        if self._record.settings.noise == "controls":
+            # These draws are the mean's plus noise, so they share its band's Monte Carlo error.
+            drawn = bounds(self._paths["counterfactual"].reshape(-1, len(table)), level, kind)
+            low += table["lower"].to_numpy() - drawn[0]
+            high += table["upper"].to_numpy() - drawn[1]
         if exact := self._marginals("predicted"):
             low[self.panel.n_pre :], high[self.panel.n_pre :] = exact.bounds(level, kind)
         return table.assign(predicted_lower=low, predicted_upper=high, observed=self.panel.y)

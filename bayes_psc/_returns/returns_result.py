@@ -1,5 +1,6 @@
 """The result of `Posterior.returns`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
@@ -174,9 +175,27 @@ class Returns(Tabular):
         outcome, against what would break even) or "spend" (observed and baseline). An undefined
         ratio has no "iroas", and a total budget has no "spend".
         """
-        from bayes_psc._returns.returns_plots import plot_returns
+        from freq_psc._display.plots import draw_views
 
-        return plot_returns(self, kind, ax)
+        return draw_views(self._views(), kind, ax)
+
+    def _views(self) -> dict[str, Callable[["Axes"], None]]:
+        """Return the views that this result has, by name."""
+        from bayes_psc._returns.returns_plots import iroas_plot, payback_plot, spend_plot
+
+        panel, table, limit, level = self._panel, self._by_period, self.break_even, self.level
+        views: dict[str, Callable[[Axes], None]] = {}
+        if not np.isnan(self.iroas):
+            draws, iroas = self.draws["iroas"].to_numpy(), self._rounded("iroas")
+            views["iroas"] = lambda ax: iroas_plot(
+                ax, panel, draws, iroas, limit, self.prob_break_even, level
+            )
+        views["payback"] = lambda ax: payback_plot(
+            ax, panel, table, self._outcome_paths, limit * self._spend_path, self.cooldown, level
+        )
+        if "spend" in table:
+            views["spend"] = lambda ax: spend_plot(ax, panel, table)
+        return views
 
     @property
     def _campaign(self) -> slice:

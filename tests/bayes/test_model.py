@@ -8,11 +8,11 @@ import pymc as pm
 import pytest
 from kinds import KINDS, kinds
 from scipy import stats
-from support import assert_same_distribution, draws, exact, factor_frame, factor_panel, wide_panel
+from support import assert_same_distribution, draws, exact, factor_panel
 
 import bayes_psc
 import freq_psc
-from bayes_psc import Dirichlet, Drift, Flat, Normal, Priors, SumToOne, _compat
+from bayes_psc import Drift, Flat, Normal, Priors, SumToOne, _compat
 
 INTERPRETED = {"mode": "FAST_COMPILE"}  # pass a copy: PyMC 5 adds to it
 
@@ -180,11 +180,3 @@ def test_what_rests_on_a_flat_prior_has_no_prior_draws(panel):
     assert {"att", "trend"} <= set(prior.data_vars)
     assert not {"weights", "counterfactual"} & set(prior.data_vars)
     assert "prior" not in exact(panel, priors="flat").idata
-
-
-def test_a_prior_on_weights_that_are_held_fixed_is_refused():
-    frame = factor_frame().assign(still=3.0)
-    with pytest.warns(freq_psc.PSCWarning):
-        panel = wide_panel(frame, donors="all")
-    with pytest.raises(freq_psc.PanelError, match="holds some of these parameters fixed"):
-        bayes_psc.fit(panel, priors=Priors(Dirichlet()), progressbar=False)

@@ -4,6 +4,7 @@ The limits are lowered here. benchmarks/refusals.py tries the real ones.
 """
 
 import io
+import mmap
 import os
 import struct
 import subprocess
@@ -208,9 +209,10 @@ def test_the_limits_of_a_text_file(limit, count, what, monkeypatch):
 
 
 def grow():
-    held = np.ones(2**24)
+    held = mmap.mmap(-1, 2**27, mmap.MAP_PRIVATE)  # new pages: malloc could reuse resident ones
+    np.frombuffer(held)[:] = 1
     time.sleep(30)
-    return held.size
+    return len(held)
 
 
 @pytest.mark.parametrize("read", [os.abort, pytest.param(grow, marks=linux)])
