@@ -42,4 +42,5 @@ def _to_keep(post: Posterior) -> Record:
     """Leave out the paths and the prior draws, most of a fit's size, if the seed repeats them."""
     if missing_parts(decode(encode(post.options))):
         return post._complete()
-    return replace(post._record, densities=post._densities, paths=None, prior=None)
+    record = replace(post._record, densities=post._densities, marginals=post._all_marginals)
+    return replace(record, paths=None, prior=None)

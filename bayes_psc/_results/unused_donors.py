@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _MOST_SERVING = 120  # as in docs/all-controls.md: with no more controls, a record holds them all
+_ROUNDING = 1e-9  # of the largest weight: format 2 holds rounding error in place of zeros
 
 
 def given_labels(panel: Panel, labels: Labels) -> dict[str, list[Label]]:
@@ -66,7 +67,8 @@ def without_unused(record: Record) -> Record:
     if weights is None or weights.shape[-1] != len(donors) or len(donors) <= _MOST_SERVING:
         return record
     if len(serving) == len(donors):
-        used = weights.any(axis=(0, 1))
+        sizes = np.abs(weights).max(axis=(0, 1))
+        used = sizes > _ROUNDING * sizes.max()
         serving = [donor for donor, kept in zip(serving, used, strict=True) if kept]
     if len(serving) == len(donors):
         return record

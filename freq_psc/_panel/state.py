@@ -49,6 +49,7 @@ class PanelState:
             "table_notes": source.notes,
             "spelling": asdict(source.spelling),
             "totals": source.totals,
+            "treated_filled": _treated_filled(panel),
         }
         return PanelState(description, np.array(list(source.values.values())))
 
@@ -69,7 +70,8 @@ class PanelState:
                     roles = replace(roles, end=pd.Timestamp(roles.end))  # as format 2 read it
             else:
                 roles = _with_first_format_start(source, roles)
-            filled = source if "skip" in state["roles"] else _with_treated_filled(source, roles)
+            fills = state.get("treated_filled", "skip" not in state["roles"])
+            filled = _with_treated_filled(source, roles) if fills else source
             panel = build_panel(
                 filled, replace(roles, donors=state["donors"]) if roles.auto_donors else roles
             )
@@ -94,6 +96,13 @@ class PanelState:
 def proxy_cells(panel: Panel) -> tuple[Cell, ...]:
     """Return each proxy's unit and column."""
     return panel._proxy_cells
+
+
+def _treated_filled(panel: Panel) -> bool:
+    """Tell whether "locf" filled a treated post period, as only in a fit from format 1 or 2."""
+    cells = [(unit, panel.outcome) for unit in panel.group]
+    outcomes = gather(panel._source, panel._window, cells, None)[panel.n_pre :]
+    return panel._roles.missing == "locf" and bool(np.isnan(outcomes).any())
 
 
 def _with_treated_filled(source: Source, roles: Roles) -> Source:

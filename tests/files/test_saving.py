@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -11,13 +12,16 @@ import pandas as pd
 import pytest
 import xarray as xr
 from kinds import KINDS, kinds
-from support import exact, factor_frame, wide_panel
+from support import exact, factor_frame, market_frame, market_panel, wide_panel
 
 import bayes_psc
+import freq_psc
 from bayes_psc import Flat, Normal, Priors, ProxyViolation, SumToOne, _compat, sensitivity
 from bayes_psc._results import paths
+from bayes_psc._results.unused_donors import without_unused
 from bayes_psc._storage import netcdf
 from freq_psc import PanelError, Seasonal, Sieve, Spline
+from freq_psc.seam import PanelState
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -230,3 +234,26 @@ def test_bad_files_get_a_clear_error(path, damage, message):
     damage(path)
     with pytest.raises(PanelError, match=message):
         bayes_psc.load(path)
+
+
+def test_an_earlier_fit_that_filled_the_treated_unit_keeps_its_periods_when_saved_again():
+    frame = factor_frame()
+    frame.iloc[-2:, 0] = np.nan
+    with pytest.warns(freq_psc.DataWarning):
+        state = PanelState.of(wide_panel(frame, missing="locf"))
+    assert state.restore().n_post == 18
+    earlier = {key: part for key, part in state.description.items() if key != "treated_filled"}
+    earlier["roles"] = {key: part for key, part in earlier["roles"].items() if key != "skip"}
+    loaded = PanelState(earlier, state.values).restore()
+    assert loaded.n_post == PanelState.of(loaded).restore().n_post == 20
+
+
+def test_an_earlier_fits_rounding_errors_do_not_count_as_weights():
+    post = exact(market_panel(market_frame(markets=130)), draws=10)
+    weights = post.idata["posterior"]["weights"].values + 1e-15
+    earlier = replace(
+        post._record,
+        labels=post._record.labels | {"weights": list(post.panel.donors)},
+        draws=post._record.draws | {"weights": weights},
+    )
+    assert without_unused(earlier).labels == post._record.labels
