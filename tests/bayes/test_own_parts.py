@@ -1,5 +1,7 @@
 """Users' hierarchical priors and added terms, against flat-prior draws reweighted by them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -13,7 +15,9 @@ import bayes_psc
 import freq_psc
 from bayes_psc import Flat, Priors, sensitivity
 from bayes_psc._fitting import run
+from bayes_psc._priors.resolved import no_priors
 from bayes_psc._sampling import density
+from bayes_psc._sampling.exact import sample_exact
 from bayes_psc._sampling.structure import structure
 from bayes_psc._sampling.whitened import whitened_model
 from freq_psc import PanelError
@@ -39,8 +43,10 @@ def test_a_hierarchical_prior_and_an_experiments_result(panel, tmp_path, capsys)
     assert not theirs.named_vars
     assert "Compiling" in capsys.readouterr().err
 
-    flat, size = exact(panel, priors="flat", draws=50_000), effective_draws(post) / 2
-    rng, att, weights = np.random.default_rng(0), draws(flat), draws(flat, "weights")
+    target, size = post._target, effective_draws(post) / 2
+    flat = replace(no_priors(len(target.centre)), bias=target.plan.bias)  # on the same likelihood
+    theta = sample_exact(replace(target, plan=flat), 4, 50_000, seed=1).flat
+    rng, att, weights = np.random.default_rng(0), theta @ target.estimate.att_gradient, theta[:, :2]
     spreads, biases = np.abs(rng.normal(0, 0.1, len(att))), rng.normal(0, 0.1, len(att))
     mass = stats.norm.pdf(weights, 0.5, spreads[:, None]).prod(axis=1)
     mass *= stats.norm.pdf(1.8, att + biases, 0.05)
@@ -67,7 +73,8 @@ def test_a_hierarchical_prior_and_an_experiments_result(panel, tmp_path, capsys)
     assert again.refit(progressbar=False).att == post.att
     assert list(density._compiled) == compiled
     assert not capsys.readouterr().err
-    assert post.refit(priors="flat", extend=None, sampler="exact", draws=50_000).att == flat.att
+    plain = exact(panel, priors="flat")
+    assert post.refit(priors="flat", extend=None, sampler="exact").att == plain.att
 
 
 @pytest.mark.slow(ci=6)

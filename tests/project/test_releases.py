@@ -14,6 +14,7 @@ RELEASES = {
     file.stem: json.loads(file.read_text("utf-8"))
     for file in sorted(Path(__file__).parents[1].glob("releases/*.json"))
 }
+CORRECTED = {"887ae06"}  # whose donors="all" estimates were corrected: see docs/upgrading.md
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -51,4 +52,6 @@ def test_samples_run_and_keep_their_estimates(release, page, tmp_path, monkeypat
             found += estimates({name: fits[name].refit(noise=old["noise"])}).values()
         for new in found:
             error = math.hypot(old["error"], new["error"])
+            if release in CORRECTED and fits[name].panel.cross_fitted:
+                error += fits[name].att_se / 16  # so, a quarter of a standard error more
             assert new["att"] == pytest.approx(old["att"], rel=1e-6, abs=4 * error), name
