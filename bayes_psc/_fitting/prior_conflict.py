@@ -86,7 +86,7 @@ def _unused_donors(priors: Priors, estimate: Estimate) -> list[Label]:
     """Return the donors whose weight is held at zero, against a prior that names them."""
     if exchangeable(priors.weights):
         return []
-    free = estimate.identified[estimate.blocks["weights"]].any(axis=1)
+    free = np.asarray(estimate.identified[estimate.blocks["weights"]].any(axis=1))
     used = {unit for unit, has in zip(estimate.labels["weights"], free, strict=True) if has}
     donors = estimate.given_labels["weights"]
     expected = np.abs(prior_z_scores(priors.weights, donors)) > ndtri(1 - CONFLICT_LEVEL / 2)

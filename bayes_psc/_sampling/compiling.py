@@ -86,7 +86,7 @@ def callbacks(name: str) -> "tuple[CFunc, CFunc]":
 def evaluate_kernel(density: "CFunc", numbers: Array, point: Array) -> tuple[float, Array]:
     """Call a kernel from Python, for its log density and gradient."""
     arrays = np.array(point, dtype=float), np.empty(len(point)), np.empty(1)
-    pointers = map(c_double.from_buffer, arrays)
+    pointers = [c_double.from_buffer(array.data) for array in arrays]
     failed = density.ctypes(len(point), *pointers, numbers.ctypes.data)
     return -np.inf if failed else float(arrays[2][0]), arrays[1]
 

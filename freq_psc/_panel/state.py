@@ -111,7 +111,7 @@ def _with_treated_filled(source: Source, roles: Roles) -> Source:
         return source
     window, members = select_window(source, roles)[0], list(roles.group(source.units))
     outcomes = source.values[source.outcome].copy()
-    outcomes[np.ix_(window.rows, [source.units.index(unit) for unit in members])] = gather(
+    outcomes[window.rows[:, None], [source.units.index(unit) for unit in members]] = gather(
         source, window, [(unit, source.outcome) for unit in members], "locf"
     )
     return replace(source, values=source.values | {source.outcome: outcomes})

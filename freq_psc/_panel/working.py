@@ -83,7 +83,7 @@ def on_logs(panel: Panel) -> tuple[Panel, float]:
     if roles.combine is not None:
         source, rows = panel._source, panel._window.rows[: panel.n_pre]
         members = [source.units.index(unit) for unit in panel.group]
-        sizes = np.nanmean(source.values[panel.outcome][np.ix_(rows, members)], axis=0)
+        sizes = np.nanmean(source.values[panel.outcome][rows][:, members], axis=0)
         shares = sizes * list(panel.group.values())
         roles = replace(roles, combine=tuple(np.maximum(shares / shares.sum(), 1e-12)))
     Z, outcomes = panel.Z.copy(), logged[len(panel.donors) :]

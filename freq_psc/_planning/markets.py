@@ -132,7 +132,7 @@ def _late_start(source: Source, roles: Roles, stop: int) -> int:
     present = np.isfinite(source.values[source.outcome][:stop])
     usable = np.ones(stop, dtype=bool)
     if roles.missing == "drop":
-        usable = present.all(axis=1)
+        usable = np.asarray(present.all(axis=1))
     elif roles.missing in ("keep", "locf"):
         usable = present[:, source.units.index(next(iter(roles.group(source.units))))].copy()
     for rows in skipped_rows(source, roles, []):

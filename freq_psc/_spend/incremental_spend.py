@@ -114,7 +114,7 @@ class IncrementalSpend:
         exact = IncrementalSpend(rule.form, observed, baseline, controls.sum(axis=1), n_pre)
         if rule.form == "flat":
             return exact
-        pool = DonorPool(panel, tuple(compress(pool.units, whole)), controls)
+        pool = DonorPool(panel, tuple(compress(pool.units, np.asarray(whole))), controls)
         return _with_error(exact, rule, pool, outcome_errors)
 
 

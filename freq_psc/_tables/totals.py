@@ -233,7 +233,8 @@ class _Search:
     def others(self, plain: BoolArray) -> _Others:
         values = self.values[:, plain]
         whole = self.values[:, plain & self.present.all(axis=0)]
-        return _Others(int(plain.sum()), values.sum(axis=1), (values >= 0).all(axis=1), whole)
+        never_negative = np.asarray((values >= 0).all(axis=1))
+        return _Others(int(plain.sum()), values.sum(axis=1), never_negative, whole)
 
     def plausible(self, j: int, others: _Others, summary: bool) -> bool:
         """Whether a column is large enough for a sum, or follows the rest as an average does."""

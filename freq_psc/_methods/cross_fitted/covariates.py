@@ -64,7 +64,8 @@ def estimate_effects(pilot: IndexedFit, outcomes: Array, X: Array) -> CovariateE
     of_controls = copies.T @ X[:, 1:]
     of_targets = np.hstack([X[:, :1], placebos.pool.weights @ of_controls[:, placebos.groups]])
     sizes = np.append(fits.treated_size, fits.sizes)
-    positive = (X[:n_pre, np.append(True, scaling.mixing.any(axis=1))] > 0).all(axis=(0, 1))
+    serving = np.append(True, scaling.mixing.any(axis=1))
+    positive = X[:n_pre, serving].min(axis=(0, 1)) > 0
 
     def in_every_form(values: Array, outcome_sizes: Array, units: float) -> tuple[Array, Array]:
         divisors = _divisors(values[:n_pre], outcome_sizes, units, positive)
