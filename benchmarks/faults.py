@@ -68,7 +68,9 @@ def time_share(chosen: list[cases.Case]) -> float:
         fit = freq_psc.fit(panel)
         fit.interval()
         estimate, between = fit._estimate, time.process_time()
-        screen(estimate.panel).review(estimate, estimate.placebo_fits.gaps)
+        screen(estimate.panel, estimate.screened.sparse).review(
+            estimate, estimate.placebo_fits.gaps
+        )
         spent += between - begun, time.process_time() - between
     return float(spent[1] / (spent[0] - spent[1]))
 

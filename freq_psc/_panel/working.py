@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from freq_psc._common.types import Array, Label
+from freq_psc._common.types import Array, BoolArray, Label
 from freq_psc._panel.holes import with_expectations
 from freq_psc._panel.panel import Panel, check_panel
 from freq_psc._panel.window import gather
@@ -37,13 +37,12 @@ def without_holes(panel: Panel) -> Panel:
     return _standing_for(panel, replace(panel, W=W, Z=Z))
 
 
-def empty_shares(panel: Panel, units: Sequence[Label]) -> Array:
-    """Return each unit's share of empty outcomes before the start."""
+def empty_cells(panel: Panel, units: Sequence[Label]) -> BoolArray:
+    """Tell which outcomes were left empty before the start, shape (T0, units)."""
     if panel._roles.missing != "keep":
-        return np.zeros(len(units))
+        return np.zeros((panel.n_pre, len(units)), dtype=bool)
     cells = [(unit, panel.outcome) for unit in units]
-    empty = np.isnan(gather(panel._source, panel._window, cells, None))
-    return empty[: panel.n_pre].mean(axis=0)
+    return np.isnan(gather(panel._source, panel._window, cells, None)[: panel.n_pre])
 
 
 def with_donors(panel: Panel, donors: Sequence[Label]) -> Panel:

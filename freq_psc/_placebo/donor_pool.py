@@ -10,7 +10,7 @@ import numpy as np
 from freq_psc._common.types import Array, BoolArray, IntArray, Label
 from freq_psc._panel.donor_choice import choose_donors
 from freq_psc._panel.panel import Panel
-from freq_psc._panel.working import empty_shares
+from freq_psc._panel.working import empty_cells
 from freq_psc._placebo.law import typical_change
 from freq_psc._placebo.limits import FEWEST_CONTROLS, MOST_EMPTY_SHARE, MOST_PLACEBOS
 from freq_psc._placebo.near_copies import near_copies
@@ -72,7 +72,7 @@ class DonorPool:
         An empty cell's expectation is a sum of the other controls, and so holds a placebo's own
         noise, as it never holds the treated unit's. If too few controls qualify, all do.
         """
-        enough = empty_shares(self.panel, self.units) <= MOST_EMPTY_SHARE
+        enough = np.asarray(empty_cells(self.panel, self.units).mean(axis=0) <= MOST_EMPTY_SHARE)
         fewest = max(2 * FEWEST_CONTROLS, 2 * len(self.weights))
         return enough if enough.sum() >= fewest else np.ones_like(enough)
 

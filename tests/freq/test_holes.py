@@ -139,8 +139,11 @@ def test_a_saved_fit_keeps_its_holes(tmp_path):
     pd.testing.assert_frame_equal(again.effects(), post.effects())
 
 
-def test_a_control_that_begins_late_serves_the_treated_unit_but_no_placebo():
-    fit = freq_psc.fit(market_panel(holed(market_frame(), share=0), missing="keep"))
-    late = {"m13", "m14", "m15"}
-    assert (fit.weights[list(late)] != 0).all()
-    assert set(estimate_of(fit).placebos.units) == set(fit.panel.donors) - late
+def test_a_control_that_begins_late_serves_if_it_is_close_but_is_no_placebo():
+    frame, rng = market_frame(), np.random.default_rng(0)
+    frame["m15"] = market_frame(lift=0)["m0"] * rng.lognormal(0, 0.005, len(frame))
+    frame["m14"] *= rng.lognormal(0, 0.05, len(frame))
+    fit = freq_psc.fit(market_panel(holed(frame, share=0), missing="keep"))
+    assert fit.weights["m15"] > 0.3 and fit.weights["m14"] == 0
+    assert any("m14" in note and "others are closer" in note for note in fit.notes)
+    assert set(estimate_of(fit).placebos.units) == set(fit.panel.donors) - {"m13", "m14", "m15"}

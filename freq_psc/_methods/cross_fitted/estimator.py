@@ -37,6 +37,7 @@ from freq_psc._methods.cross_fitted.indexed_fit import IndexedFit
 from freq_psc._methods.cross_fitted.model_average import Candidates, ModelAverage
 from freq_psc._methods.cross_fitted.placebo_fits import PlaceboFits, PlaceboUnits, choose_placebos
 from freq_psc._methods.cross_fitted.scaling import choose_scaling
+from freq_psc._methods.cross_fitted.sparse_controls import too_sparse
 from freq_psc._methods.estimate import Estimate
 from freq_psc._methods.outcome_bridge import OutcomeBridge
 from freq_psc._model.options import Options
@@ -150,7 +151,8 @@ class CrossFitted(Estimate):
         requirements.check_periods(panel)
         panel, left_out = closest_controls(panel)
         effect = data_units.EffectDesign.of(panel, options)
-        screened = screening.screen(panel)
+        sparse, on_sparse = too_sparse(panel)
+        screened = screening.screen(panel, sparse)
         outcomes = np.column_stack([screened.y, screened.W])
         steps = partial(cross_fit, screened.panel, screened.usable, effect.contrast)
         fit = steps(outcomes)
@@ -164,7 +166,7 @@ class CrossFitted(Estimate):
             fit = steps(outcomes)
 
         restored = data_units.restore(fit, effects, outcomes)
-        notes = (*left_out, *requirements.unused_controls(panel, screened))
+        notes = (*left_out, *on_sparse, *requirements.unused_controls(panel, screened))
         if restored.seasonal.any():
             period = fit.candidates.controls.period
             notes += (f"The forecast of the gap includes a seasonal cycle of {period} periods.",)

@@ -11,6 +11,9 @@ import numpy as np
 
 # A judgement: a fit's cost grows with the cube of the controls, and far ones get almost no weight.
 MOST_CONTROLS = 120
+# A judgement, checked with `benchmarks/holes.py`. A control that lacks much of its history must be
+# among so many closest.
+SPARSE_RANK = 3
 # Judgements, for outcomes of both signs. Indexing must lower the controls' mean log idiosyncratic
 # variance by the margin, and the floor, a share of a control's variance, bounds each one's vote.
 INDEXING_MARGIN, INDEXING_FLOOR = 0.1, 0.01

@@ -27,10 +27,11 @@ from freq_psc._placebo.limits import FEWEST_CONTROLS
 
 @dataclass(frozen=True, eq=False)
 class Screened:
-    """A panel's outcomes with the clear faults repaired."""
+    """A panel's outcomes with the clear faults repaired. `sparse` controls get no weight."""
 
     given: Panel
     findings: Findings
+    sparse: BoolArray
 
     @cached_property
     def panel(self) -> Panel:
@@ -70,7 +71,7 @@ class Screened:
     @cached_property
     def usable(self) -> BoolArray:
         """False for a control that gets no weight and serves as no placebo, shape (controls,)."""
-        usable = np.ones(len(self.given.donors), dtype=bool)
+        usable = ~self.sparse
         usable[[unit - 1 for unit in self.findings.beyond_repair]] = False
         enough = np.sum(usable & varies(self.W[: self.given.n_pre])) >= FEWEST_CONTROLS
         return usable | ~enough
@@ -81,7 +82,7 @@ class Screened:
         effect = Effect(fit.att, float(half_width), fit.influence @ fit.att_gradient)
         minor = [fault for fault in self.findings.faults if self._is_minor(fault, fit, effect)]
         faults = [*self.findings.faults, *self._suspects(fit, effect)]
-        left_out = (1 + np.flatnonzero(~self.usable)).tolist()
+        left_out = (1 + np.flatnonzero(~self.usable & ~self.sparse)).tolist()
         gaps = np.column_stack([fit.residuals[: self.given.n_pre], placebo_gaps.T])
         return [
             *fault_checks(self.given, self.findings, faults, minor, left_out),
@@ -118,9 +119,9 @@ class Screened:
         )
 
 
-def screen(panel: Panel) -> Screened:
+def screen(panel: Panel, sparse: BoolArray) -> Screened:
     """Find and repair the clear faults."""
-    return Screened(panel, find_faults(panel))
+    return Screened(panel, find_faults(panel), sparse)
 
 
 def _widening(fit: Estimate, effect: Effect) -> list[Label]:
