@@ -102,6 +102,7 @@ def test_a_named_trend_keeps_its_shape():
     np.testing.assert_allclose(np.diff(path, 2), 0, atol=1e-9)
 
 
+@pytest.mark.slow(ci=6)
 def test_the_controls_show_a_change_that_the_pre_periods_cannot():
     """Every unit wanders five times as fast after the start."""
     hits = {"att": [], "first": [], "last": [], "halfway": [], "hac": []}

@@ -73,6 +73,7 @@ def test_the_mixtures_density_equals_scipys():
     np.testing.assert_allclose(mixture.log_density(points), np.log(np.dot([0.3, 0.7], parts)))
 
 
+@pytest.mark.slow(ci=6)
 def test_the_noises_parameters_are_recovered():
     posterior = exact(factor_panel(n_pre=1500, n_post=200, rho=0.75)).idata["posterior"]
     assert float(posterior["rho"].mean()) == pytest.approx(0.75, abs=0.05)
@@ -80,6 +81,7 @@ def test_the_noises_parameters_are_recovered():
 
 
 @pytest.mark.parametrize(("n_post", "rho"), [(1, 0), (3, 0.5), (15, 0.8)])
+@pytest.mark.slow(ci=6)
 def test_intervals_cover_on_short_panels(n_post, rho):
     panels = (factor_panel(seed, n_pre=25, n_post=n_post, rho=rho) for seed in range(120))
     assert_rate([covers(exact(one, draws=250), 2) for one in panels], 0.95)

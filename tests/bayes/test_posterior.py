@@ -49,6 +49,7 @@ def test_probabilities_and_intervals(post):
     assert post.prob_positive == pytest.approx(1 - post.rope(0, 1)["below"], abs=1e-14)
 
 
+@pytest.mark.slow(ci=6)
 def test_the_predictive_band_covers_the_untreated_outcome():
     hits = []
     for seed in range(100):

@@ -45,6 +45,7 @@ def test_the_search_finds_the_exact_set():
 
 
 @pytest.mark.parametrize(("simplex", "count"), [(False, 400), (True, 60)])
+@pytest.mark.slow(ci=6)
 def test_coverage_of_the_average(simplex, count):
     panels = (factor_panel(seed, n_pre=35, n_post=5) for seed in range(count))
     assert_rate(

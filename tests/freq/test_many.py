@@ -35,6 +35,7 @@ def test_one_failure_loses_no_other_fit():
 
 
 @pytest.mark.parametrize(("method", "spread"), [("inverse_variance", 0), ("random_effects", 0.3)])
+@pytest.mark.slow(ci=6)
 def test_pooled_intervals_cover_with_shared_donors(method, spread):
     pooled, naive = [], []
     for seed in range(150):
@@ -60,6 +61,7 @@ def tables(**workers):
     ]
 
 
+@pytest.mark.slow(ci=6)
 def test_local_workers_change_nothing():
     assert all(one.equals(other) for one, other in zip(tables(), tables(n_jobs=2), strict=True))
 

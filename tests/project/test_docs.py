@@ -18,13 +18,11 @@ import freq_psc
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SAMPLES = page_samples(ROOT)
-COMPILING = {"pymc.md": pytest.mark.slow(ci=6)}
+SLOW = dict.fromkeys(["pymc.md", "cells.md", "california.md"], pytest.mark.slow(ci=6))
 
 
 @pytest.mark.filterwarnings("ignore::freq_psc.PSCWarning")
-@pytest.mark.parametrize(
-    "page", [pytest.param(page, marks=COMPILING.get(page, ())) for page in SAMPLES]
-)
+@pytest.mark.parametrize("page", [pytest.param(page, marks=SLOW.get(page, ())) for page in SAMPLES])
 def test_samples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert {"freq_psc", "bayes_psc"} & set(run_samples(SAMPLES[page]))
@@ -58,6 +56,7 @@ def test_the_german_example(tmp_path):
     assert {file.name for file in tmp_path.iterdir()} == {"german_fit.png", "german_placebo.png"}
 
 
+@pytest.mark.slow(ci=6)
 def test_the_papers_simulations(tmp_path):
     run_script("examples/paper_simulations.py", "--replications=20", "--jobs=1", "--out", tmp_path)
     table = pd.read_csv(tmp_path / "paper_simulations.csv")
@@ -67,12 +66,14 @@ def test_the_papers_simulations(tmp_path):
     assert (tmp_path / "paper_bias.png").exists()
 
 
+@pytest.mark.slow(ci=6)
 def test_the_calibration_benchmark(tmp_path):
     options = ["--parts", "paper", "persistent", "power", "--replications=2", "--jobs=1"]
     run_script("benchmarks/calibration.py", *options, "--out", tmp_path)
     assert pd.read_csv(tmp_path / "calibration-persistent.csv")["95%"].between(0, 1).all()
 
 
+@pytest.mark.slow(ci=6)
 def test_the_notebook(tmp_path):
     notebook = nbformat.read(ROOT / "examples/tour.ipynb", as_version=4)
     nbclient.NotebookClient(
