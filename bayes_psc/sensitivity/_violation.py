@@ -254,7 +254,7 @@ def _tipping_share(curve: "_Curve", shift: Perturbation, raised: bool) -> float 
     if proportional is None or not curve.sign:
         return None
     fitted = fitted_of(post)
-    moved = [j for j, donor in enumerate(post.panel.donors) if donor in shift.changes]
+    moved = [j for j, donor in enumerate(fitted.panel.donors) if donor in shift.changes]
     slope = -fitted.averaging @ np.sum(fitted.donor_slopes(moved) * fitted.panel.W[:, moved], 1)
     if not slope or (curve.sign * slope > 0) != raised:
         return None

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import exact, factor_frame, market_frame, market_panel, wide_panel
 
+import bayes_psc
 import freq_psc
 from bayes_psc import Normal, Priors, sensitivity
 from bayes_psc.sensitivity._tipping import first_zero
@@ -106,3 +107,10 @@ def test_an_effect_that_a_prior_holds_up_is_not_said_to_survive(analysis):
     curve = analysis(post, [0.1], progressbar=False)
     assert (curve.outcome, curve.tipping_size) == ("info", math.inf)
     assert "only the prior" in curve.reason
+
+
+def test_spillover_runs_where_only_the_closest_controls_serve():
+    post = exact(market_panel(market_frame(markets=140, lift=0.3)), draws=100)
+    curve = bayes_psc.sensitivity.spillover(post, [0.1], progressbar=False)
+    assert 0 < curve.tipping_size < 1
+    assert "of its own level" in curve.reason
