@@ -18,12 +18,14 @@ from bayes_psc._results.prior_check import (
     PriorEvidence,
     as_marginal,
     conflict_pvalue,
+    effect_conflict,
+    range_text,
 )
 from bayes_psc._results.reference import att_marginal
 from bayes_psc._sampling.target import Target
 from freq_psc._common.errors import listing
 from freq_psc._common.types import Array, Label
-from freq_psc._display.rounding import Rounded, significant
+from freq_psc._display.rounding import significant
 from freq_psc.seam import Estimate
 
 SHAPE_LEVEL = 0.01  # for all of the trend's terms together, as for the other diagnostics
@@ -46,11 +48,9 @@ def prior_evidence(target: Target, priors: Priors, posterior: Marginals) -> Prio
     prior = _implied(priors, estimate, rows, laws)
     p_value = np.nan if prior is None else conflict_pvalue(prior, data)
 
-    conflicts = {}
+    conflicts: dict[str, str] = {}
     if priors.on_effect and prior is not None and p_value < CONFLICT_LEVEL:
-        conflicts[given[0] if given[0] in ("att", "relative") else "trend"] = (
-            f"it puts the mean effect at {_text(prior)}, and the data alone at {_text(data)}"
-        )
+        conflicts |= effect_conflict(given, prior, data)
     elif "trend" in given and priors.on_effect and len(rows) > 1:
         conflicts |= _shape_conflict(default, rows, laws)
     if coefficients := [name for name in COEFFICIENTS if name in given]:
@@ -65,7 +65,7 @@ def prior_evidence(target: Target, priors: Priors, posterior: Marginals) -> Prio
     indirect = [name for name in ("extend", *COEFFICIENTS) if name in given]
     if indirect and not conflicts and _excludes(data, posterior) and _excludes(posterior, data):
         conflicts[indirect[0]] = (
-            f"with it the mean effect is {_text(posterior)}, and without it {_text(data)}"
+            f"with it the mean effect is {range_text(posterior)}, and without it {range_text(data)}"
         )
     return PriorEvidence(
         given=given,
@@ -152,7 +152,8 @@ def _shape_conflict(default: Target, rows: Array, laws: list[Normal | Array]) ->
     if np.count_nonzero(row) > 1 or row.sum() != 1:
         return {"trend": "the effect's path does not have the shape that it expects"}
     term, prior = estimate.labels["trend"][int(row.argmax())], _marginal(laws[chosen[worst]])
-    return {"trend": f"it puts {term!r} at {_text(prior)}, and the data at {_text(data[worst])}"}
+    ranges = f"{range_text(prior)}, and the data at {range_text(data[worst])}"
+    return {"trend": f"it puts {term!r} at {ranges}"}
 
 
 def _marginal(law: Normal | Array) -> Marginals:
@@ -166,8 +167,3 @@ def _draws(law: Normal | Array, rng: np.random.Generator) -> Array:
         return law
     _, mean, sd = _marginal(law).array.ravel()
     return rng.normal(mean, sd, _DRAWS)
-
-
-def _text(law: Marginals) -> str:
-    """Write a law as a range, which can stand inside a flag's brackets."""
-    return Rounded(law.mean[0], *law.bounds(1 - CONFLICT_LEVEL)[:, 0]).interval

@@ -21,10 +21,11 @@ from bayes_psc._results.prior_check import (
     PriorEvidence,
     as_marginal,
     conflict_pvalue,
+    effect_conflict,
 )
 from freq_psc import PanelError
 from freq_psc._common.types import Array, Label
-from freq_psc._display.rounding import Rounded, counted
+from freq_psc._display.rounding import counted
 from freq_psc._display.summary import Summary
 from freq_psc.seam import Average
 
@@ -113,15 +114,11 @@ def mean_evidence(
     fits: Mapping[Label, Posterior],
 ) -> PriorEvidence:
     """Test the mean's prior against the answer `without` priors, and gather the units' tests."""
-    data, conflicts = law_of(without), {}
+    data = law_of(without)
+    conflicts: dict[str, str] = {}
     p_value = np.nan if prior is None else conflict_pvalue(prior, data)
     if prior is not None and p_value < CONFLICT_LEVEL:
-        name = given[0] if given[0] in ("att", "relative") else "trend"
-        ranges = [
-            Rounded(law.mean[0], *law.bounds(1 - CONFLICT_LEVEL)[:, 0]).interval
-            for law in (prior, data)
-        ]
-        conflicts[name] = "it puts the mean effect at {}, and the data alone at {}".format(*ranges)
+        conflicts = effect_conflict(given, prior, data)
     shares = without.weights[without.weights > 0]
     tested = [unit for unit in shares.index if fits[unit]._checks_priors]
     for name in given:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bayes_psc._report.document import TONES, Reason, Tone, Verdict
+from bayes_psc._report.verdict import MOST_REASONS
 from bayes_psc._results.prior_check import PriorCheck
 from freq_psc._common.types import Weights
 from freq_psc._display.rounding import Rounded, counted
@@ -13,7 +14,6 @@ from freq_psc._display.view import period_name
 from freq_psc.seam import ManyResult
 
 CHECK_LEVEL = 0.95  # whatever the level of the intervals that are shown
-_MOST_REASONS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +82,6 @@ def graded(clear: bool, what: str, checks: Sequence[Reason], always: Sequence[Re
         (False, "caution"): ("caution", f"no clear {what}", "That is no proof of none."),
         (False, "pass"): ("info", f"no clear {what}", "That is no proof that there was none."),
     }
-    shown = [*dict.fromkeys([checks[0], *always, *checks])][:_MOST_REASONS]
+    shown = [*dict.fromkeys([checks[0], *always, *checks])][:MOST_REASONS]
     shown.sort(key=lambda reason: TONES.index(reason.tone))
     return Verdict(*grades[clear, checks[0].tone], tuple(shown))

@@ -63,6 +63,18 @@ def conflict_pvalue(prior: Marginals | Array, data: Marginals | Array) -> float:
     return float(min(2 * min(p @ ndtr(z) @ q, p @ ndtr(-z) @ q), 1))
 
 
+def range_text(law: Marginals) -> str:
+    """Write a law as a range, which can stand inside a flag's brackets."""
+    return Rounded(law.mean[0], *law.bounds(1 - CONFLICT_LEVEL)[:, 0]).interval
+
+
+def effect_conflict(given: tuple[str, ...], prior: Marginals, data: Marginals) -> dict[str, str]:
+    """Return the evidence of a conflict over the mean effect, by the prior's name."""
+    name = given[0] if given[0] in ("att", "relative") else "trend"
+    ranges = f"{range_text(prior)}, and the data alone at {range_text(data)}"
+    return {name: f"it puts the mean effect at {ranges}"}
+
+
 def conflict_check(evidence: PriorEvidence) -> Check:
     """Return the diagnostic that warns of a conflict."""
     conflicts = evidence["conflicts"]

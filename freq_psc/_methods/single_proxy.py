@@ -34,7 +34,7 @@ class SingleProxy(staged.Staged):
 
     title = "single proxy"
     accepts = staged.COMMON_OPTIONS | {"detrend", "ridge"}
-    spare_remedy = "Add donors, or an intercept."
+    j_test_remedy = "Add donors, or an intercept."
 
     problem: RidgeProblem
     trend: staged.TrendFit

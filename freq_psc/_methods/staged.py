@@ -116,7 +116,7 @@ class Staged(Estimate):
 
     weighting = "2sls"
     weightings = ("2sls", "identity")
-    spare_remedy: ClassVar[str] = "Leave out proxies in turn, or add a donor."
+    j_test_remedy: ClassVar[str] = "Leave out proxies in turn, or add a donor."
 
     overidentifying: Array
     checks: tuple[Check, ...]
@@ -136,7 +136,7 @@ class Staged(Estimate):
         flag = replace(
             check.flag,
             finding=f"The data contradict the {self.title} method: its extra moments do not hold.",
-            remedy=self.spare_remedy,
+            remedy=self.j_test_remedy,
         )
         return Check(check.name, check.statistic, check.pvalue, check.flagged, flag)
 

@@ -48,7 +48,7 @@ class DoublyRobust(staged.Staged):
 
     title = "doubly robust"
     accepts = staged.COMMON_OPTIONS | {"weighting_proxies", "proxy_components", "instruments"}
-    spare_remedy = "Weight on as many proxies as there are donors, or leave out proxies in turn."
+    j_test_remedy = "Weight on as many proxies as there are donors, or leave out proxies in turn."
     corrects: ClassVar[bool] = True  # whether the weighted residuals can have a mean
 
     balanced: PeriodWeights

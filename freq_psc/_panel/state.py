@@ -100,9 +100,10 @@ def proxy_cells(panel: Panel) -> tuple[Cell, ...]:
 
 def _treated_filled(panel: Panel) -> bool:
     """Tell whether "locf" filled a treated post period, as only in a fit from format 1 or 2."""
+    if panel._roles.missing != "locf":
+        return False
     cells = [(unit, panel.outcome) for unit in panel.group]
-    outcomes = gather(panel._source, panel._window, cells, None)[panel.n_pre :]
-    return panel._roles.missing == "locf" and bool(np.isnan(outcomes).any())
+    return bool(np.isnan(gather(panel._source, panel._window, cells, None)[panel.n_pre :]).any())
 
 
 def _with_treated_filled(source: Source, roles: Roles) -> Source:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
+from typing import ClassVar
 
 import numpy as np
 
@@ -34,6 +35,8 @@ class DonorPool:
     units: tuple[Label, ...]
     values: Array
     other_proxies: list[int] = field(default_factory=list)
+
+    groups_per_control: ClassVar[int] = 1
 
     @staticmethod
     def of(panel: Panel) -> "DonorPool":
@@ -89,7 +92,7 @@ class DonorPool:
         if count < 2 * size:
             return np.zeros((0, size), dtype=np.int64)
         rng, each = np.random.default_rng(0), count // size
-        wanted = min(count, most)
+        wanted = min(self.groups_per_control * count, most)
         shuffles = [rng.permutation(eligible)[: each * size] for _ in range(-(-wanted // each))]
         return np.reshape(shuffles, (-1, size))[:wanted]
 

@@ -21,7 +21,6 @@ from freq_psc._panel.panel import Panel
 from freq_psc._panel.window import gather
 from freq_psc._placebo.donor_pool import DonorPool
 from freq_psc._placebo.law import LawPrior, typical_change
-from freq_psc._placebo.limits import MOST_PLACEBOS
 from freq_psc._placebo.placebo_errors import PlaceboErrors
 
 # A smaller group takes a quarter of the controls. Halves leave each fit too few controls, and gave
@@ -42,15 +41,7 @@ class SmallerGroups(DonorPool):
         size = max(1, len(self.units) // _PARTS)
         return np.full(size, sum(self.panel.group.values()) / size)
 
-    def groups(self, most: int = MOST_PLACEBOS) -> IntArray:
-        """Choose two groups for each control. They overlap, so fewer would say too little."""
-        eligible, size = np.flatnonzero(self.observed), len(self.weights)
-        if size == 1 or len(eligible) < 2 * size:
-            return super().groups(most)
-        rng, each = np.random.default_rng(0), len(eligible) // size
-        wanted = min(2 * len(eligible), most)
-        shuffles = [rng.permutation(eligible)[: each * size] for _ in range(-(-wanted // each))]
-        return np.reshape(shuffles, (-1, size))[:wanted]
+    groups_per_control = 2  # they overlap, so fewer would say too little
 
     def ess_share(self, groups: IntArray) -> float:
         """Correlate each group less the mean of the other controls, since it is compared with them.

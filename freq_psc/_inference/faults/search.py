@@ -18,6 +18,7 @@ from freq_psc._inference.faults.runs import run_kind, stuck_cells
 from freq_psc._panel.panel import Panel
 from freq_psc._panel.window import gather
 from freq_psc._panel.working import as_given
+from freq_psc._placebo.limits import FEWEST_CONTROLS
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ def find_faults(panel: Panel) -> Findings:
     """Search the treated unit's pre periods, and all the periods of the controls."""
     units, given = outcomes(panel)
     given[panel.n_pre :, 0] = np.nan
-    if panel.n_pre < th.FEWEST_PERIODS or len(units) <= th.FEWEST_CONTROLS:
+    if panel.n_pre < th.FEWEST_PERIODS or len(units) <= FEWEST_CONTROLS:
         return Findings(units, given)
     n_pre, logged = panel.n_pre, is_logged(panel)
     ends = np.append(n_pre - 1, np.full(len(units) - 1, len(given) - 1))

@@ -5,7 +5,7 @@ others are round judgements, which that benchmark checks.
 """
 
 # With less, nothing shows what is usual.
-FEWEST_PERIODS, FEWEST_CONTROLS = 6, 3
+FEWEST_PERIODS = 6
 # What is usual is what this share of the controls stay within, so a fifth of them may be faulty.
 USUAL_QUANTILE = 0.8
 
